@@ -1,0 +1,43 @@
+import type { Pv } from "./pv.js";
+
+/** What a client may do. Patterns match record names, and `*` stands for any text. */
+export interface Grant {
+  readonly read: readonly string[];
+  readonly write: readonly string[];
+  readonly admin: boolean;
+}
+
+export const FULL_ACCESS: Grant = { read: ["*"], write: ["*"], admin: true };
+export const READ_WRITE: Grant = { read: ["*"], write: ["*"], admin: false };
+export const READ_ONLY: Grant = { read: ["*"], write: [], admin: false };
+export const NO_ACCESS: Grant = { read: [], write: [], admin: false };
+
+/** Whether the whole of `name` fits `pattern`. It takes linear time for each `*`, whatever the pattern. */
+export function matchesPattern(pattern: string, name: string): boolean {
+  if (pattern === "*") return true;
+  const [head = "", ...rest] = pattern.split("*");
+  const tail = rest.pop();
+  if (tail === undefined) return name === head;
+  if (!name.startsWith(head)) return false;
+  let from = head.length;
+  for (const part of rest) {
+    const found = name.indexOf(part, from);
+    if (found < 0) return false;
+    from = found + part.length;
+  }
+  return name.length - tail.length >= from && name.endsWith(tail);
+}
+
+const covers = (patterns: readonly string[], record: string): boolean =>
+  patterns.some((pattern) => matchesPattern(pattern, record));
+
+export const mayRead = (grant: Grant, recordName: string): boolean => covers(grant.read, recordName);
+
+/** Why this grant cannot write the PV, or undefined when it can. It goes by the record, so no spelling gets round it. */
+export function writeDenial(grant: Grant, pv: Pv): string | undefined {
+  if (!pv.spec.writable) return `${pv.name} is read-only`;
+  if (grant.write.length === 0) return `${pv.name}: this client may not write`;
+  if (pv.spec.admin && !grant.admin) return `${pv.name} needs the admin role`;
+  if (pv.spec.stopsAll || covers(grant.write, pv.record.name)) return undefined;
+  return `${pv.name}: this client may write only to ${grant.write.join(", ")}`;
+}

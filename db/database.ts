@@ -1,0 +1,97 @@
+import { FrameFeed } from "./frames.js";
+import type { Caller, PutObserver, PutOptions } from "./put.js";
+import { PutPath } from "./put-path.js";
+import type { DbRecord, Pv } from "./pv.js";
+import type { Audit, Clock } from "./services.js";
+
+export interface ControllerEntry {
+  /** As in the config, without the prefix. */
+  readonly name: string;
+  /** 1 while the controller answers. Its name, less `:CONNECTED`, leads the controller's other PVs. */
+  readonly connected: Pv;
+  readonly frames: FrameFeed;
+}
+
+interface Named {
+  readonly record: DbRecord;
+  /** The field that the name stands for when it is given alone. */
+  readonly bare: string;
+}
+
+const NO_OPTIONS: PutOptions = {};
+
+/** `:`, `.` and `/` all separate the levels of a topic, so names that differ only in them are one name there. */
+export const pathOf = (name: string): string => name.replace(/[:.]/g, "/");
+
+/** Every record, found by any spelling of its name. It is filled before any transport starts, and then stays as it is. */
+export class Database {
+  readonly records: DbRecord[] = [];
+  readonly controllers: ControllerEntry[] = [];
+  private readonly byName = new Map<string, Named>();
+  private readonly byPath = new Map<string, Named>();
+  private readonly puts: PutPath;
+
+  constructor(
+    readonly clock: Clock,
+    audit?: Audit,
+  ) {
+    this.puts = new PutPath(clock, audit);
+  }
+
+  add<R extends DbRecord>(record: R): R {
+    this.alias(record.name, record);
+    this.records.push(record);
+    return record;
+  }
+
+  /** Gives a record another name. Alone, or followed by VAL, that name stands for the field `bare`. */
+  alias(name: string, record: DbRecord, bare = "VAL"): void {
+    const taken = this.byPath.get(pathOf(name));
+    if (taken !== undefined) throw new Error(`the name ${name} collides with the record ${taken.record.name}`);
+    this.byName.set(name, { record, bare });
+    this.byPath.set(pathOf(name), { record, bare });
+  }
+
+  addController(name: string, connected: Pv): FrameFeed {
+    const frames = new FrameFeed();
+    this.controllers.push({ name, connected, frames });
+    return frames;
+  }
+
+  /** Finds `AXIS1`, `AXIS1.`, `AXIS1.RBV` or `AXIS1:RBV`. */
+  find(name: string): Pv | undefined {
+    const bare = name.endsWith(".") ? name.slice(0, -1) : name;
+    return lookUp(this.byName, bare, Math.max(bare.lastIndexOf("."), bare.lastIndexOf(":")));
+  }
+
+  /** Finds a PV by its topic path, `AXIS1/RBV`, or by any spelling that `find` takes. */
+  findPath(path: string): Pv | undefined {
+    const slashed = pathOf(path);
+    return lookUp(this.byPath, slashed, slashed.lastIndexOf("/"));
+  }
+
+  /** The PVs that listings and wildcard subscriptions show. */
+  *listed(): Generator<Pv> {
+    for (const record of this.records) yield* record.listed;
+  }
+
+  /** The put of every transport. `value` is whatever the client sent; a name may be spelled as for `findPath`. */
+  put(target: Pv | string, value: unknown, caller: Caller, observer: PutObserver, options = NO_OPTIONS): void {
+    const pv = typeof target === "string" ? (this.findPath(target) ?? target) : target;
+    this.puts.put(pv, value, caller, observer, options);
+  }
+
+  /** Ends every pending put with `shutdown`, stops jogs and takes no more puts. */
+  close(): void {
+    this.puts.close();
+    for (const record of this.records) record.close();
+  }
+}
+
+function lookUp(names: ReadonlyMap<string, Named>, name: string, separator: number): Pv | undefined {
+  const whole = names.get(name);
+  if (whole !== undefined) return whole.record.field(whole.bare);
+  const owner = separator > 0 ? names.get(name.slice(0, separator)) : undefined;
+  const field = name.slice(separator + 1);
+  return owner?.record.field(field === "VAL" ? owner.bare : field);
+}

@@ -1,0 +1,9 @@
+/** The database as transports see it. */
+export * from "./access.js";
+export * from "./alarm.js";
+export { type ControllerEntry, Database, pathOf } from "./database.js";
+export type { AxisFrame, Frame, FrameFeed } from "./frames.js";
+export { decimal, quoted } from "./parse.js";
+export * from "./put.js";
+export * from "./pv.js";
+export type { Clock, Log } from "./services.js";

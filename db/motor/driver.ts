@@ -1,0 +1,138 @@
+/**
+ * The boundary between an axis and its controller. Everything here is in counts and milliseconds, and nothing here
+ * belongs to one make of controller.
+ */
+
+/** Settings of the motor as the controller holds them. */
+export interface AxisSetup {
+  /** The jog speed, counts/ms. */
+  readonly speed: number;
+  /** The jog ramp time. */
+  readonly rampMs: number;
+  /** No ramp is shorter than this, whatever is asked. */
+  readonly minRampMs: number;
+  /** No ramp is steeper than this, counts/ms². 0: no limit. */
+  readonly maxAcceleration: number;
+  /** The speed of a home search, counts/ms; its sign is the direction. */
+  readonly homeSpeed: number;
+  /** The following error within which the controller reports in-position, counts. */
+  readonly inPositionBand: number;
+  /** A motion starts this long after its command, and until then samples may still show the old state. */
+  readonly startDelayMs: number;
+  /** The largest magnitude of a position, and of a speed, and the longest ramp, that the controller can hold. */
+  readonly maxCounts: number;
+  readonly maxSpeed: number;
+  readonly maxRampMs: number;
+}
+
+/** One reading of a motor, all from one reply. */
+export interface AxisSample {
+  /** Unix ms, for time stamps. */
+  readonly time: number;
+  /** On the monotonic clock, when the request was sent: the reading is no older than this. */
+  readonly askedMs: number;
+  /** Actual position. */
+  readonly position: number;
+  /** Actual velocity, counts/ms. It is coarse: a slow axis reads 0. */
+  readonly velocity: number;
+  /** Commanded minus actual position. */
+  readonly error: number;
+  readonly activated: boolean;
+  /** The amplifier is on and the loop closed. */
+  readonly powered: boolean;
+  /** A powered motor is being told to move: its demand changes, or a move or a home search is under way. */
+  readonly driven: boolean;
+  readonly inPosition: boolean;
+  /** In the direction of increasing, and of decreasing, counts. Hard and controller soft limits look alike. */
+  readonly positiveLimit: boolean;
+  readonly negativeLimit: boolean;
+  /** The last motion was cut short by a limit. It outlasts the cause. */
+  readonly stoppedOnLimit: boolean;
+  readonly homing: boolean;
+  /** Set at the home trigger, while the motor may still be moving. */
+  readonly homed: boolean;
+  readonly followingFault: boolean;
+  /** The motor's latched fault in words (`fatal following error`, `amplifier fault`), if it has one. */
+  readonly fault: string | undefined;
+  /** The homing program's variables. Present only while `Pace.homingProgram` is set. */
+  readonly program?: { readonly busy: boolean; readonly failed: boolean } | undefined;
+}
+
+/** Soft limits to be kept in the controller. An absent side has no limit; 0 is a real one. */
+export interface CountLimits {
+  readonly high: number | undefined;
+  readonly low: number | undefined;
+}
+
+/** What a motion needs, sent along with it since the controller may have lost or changed it. */
+export interface MotionTerms {
+  readonly rampMs: number;
+  /** False: should the motor turn out to have been killed, it is killed again at once and the result is `unpowered`. */
+  readonly mayPower: boolean;
+  readonly limits?: CountLimits | undefined;
+}
+
+export type AxisCommand =
+  /** To an absolute position. Moves with `together` that are sent in one tick start in as few requests as can be. */
+  | ({
+      readonly kind: "move";
+      readonly counts: number;
+      readonly speed: number;
+      readonly together?: boolean;
+    } & MotionTerms)
+  /** With no end point. */
+  | ({ readonly kind: "jog"; readonly direction: 1 | -1; readonly speed: number } & MotionTerms)
+  /** By the method that the driver was configured with. `speed` is a magnitude; without it the controller's stays. */
+  | ({ readonly kind: "home"; readonly speed: number | undefined } & MotionTerms)
+  /**
+   * Stop and kill go ahead of every other request and cancel this axis's queued motion, power and position commands.
+   * They abort a motion program that refuses them, and a stop never leaves a killed motor powered. With `endHoming`
+   * they first end the homing program, and stop the other axes that share it.
+   */
+  | { readonly kind: "stop"; readonly endHoming: boolean }
+  | { readonly kind: "kill"; readonly endHoming: boolean }
+  /** Closes the loop where the motor stands. */
+  | { readonly kind: "power" }
+  /** Deactivating kills the motor first. */
+  | { readonly kind: "activate"; readonly on: boolean }
+  /** Redefines the present position, keeps a killed motor killed, and is `refused` unless reading back confirms it. */
+  | { readonly kind: "setPosition"; readonly counts: number }
+  | { readonly kind: "setLimits"; readonly limits: CountLimits };
+
+export type CommandResult =
+  | { readonly kind: "accepted" }
+  /** The controller said no, or too many commands are waiting. `reason` completes "the controller refused: ...". */
+  | { readonly kind: "refused"; readonly reason: string }
+  | { readonly kind: "unpowered" }
+  /** Taken off the queue by a stop or a kill; never sent. */
+  | { readonly kind: "cancelled" }
+  /** It may or may not have run, and it is never sent again. The axis is told `offline` as well. */
+  | { readonly kind: "link-lost" };
+
+/** How closely an axis needs watching. */
+export interface Pace {
+  readonly moving: boolean;
+  /** On the monotonic clock, when the motion should end: the axis is read back to back around then. */
+  readonly arrivalMs?: number | undefined;
+  readonly homingProgram?: boolean | undefined;
+}
+
+/** What an axis asks of its controller. */
+export interface AxisDriver {
+  /**
+   * `done` runs exactly once, and never before `send` returns. Every sample of this axis that is delivered after it was
+   * read after the command ran, and the first such sample is fetched at once.
+   */
+  send(command: AxisCommand, done: (result: CommandResult) => void): void;
+  /** Holds until the next call. */
+  pace(pace: Pace): void;
+}
+
+/** What a controller tells an axis. */
+export interface AxisListener {
+  /** Before the first sample of each connection, and whenever the settings are found changed. */
+  setup(setup: AxisSetup): void;
+  /** The first one after `offline` means that the link is back. */
+  sample(sample: AxisSample): void;
+  offline(reason: string): void;
+}

@@ -1,0 +1,165 @@
+import { SEVERITIES, STATUSES } from "../alarm.js";
+import type { FieldSpec } from "../pv.js";
+
+export type Unit = "egu" | "egu/s" | "egu/s2" | "s" | "counts";
+
+/** One row of the motor record. PV metadata, config keys and the field table in the docs all come from these. */
+export interface MotorField extends FieldSpec {
+  readonly description: string;
+  readonly unit?: Unit;
+  readonly labels?: readonly string[];
+  /** Which limits clients are shown for it. */
+  readonly range?: "user" | "dial" | "raw" | "speed";
+  /** A setting: its name in lower case is a config key, and a change made at run time is saved. */
+  readonly setting?: boolean;
+  /** A setting's value where the config is silent. One without is derived from others or read from the controller. */
+  readonly initial?: number | string;
+  /** What a number must be, beyond fitting its type. */
+  readonly must?: "positive" | "non-negative" | "non-zero";
+  /** Not honoured: read-only at this neutral value. */
+  readonly fixed?: number | string;
+}
+
+const position = { type: "double", unit: "egu" } as const;
+const speed = { type: "double", unit: "egu/s", must: "non-negative" } as const;
+const acceleration = { type: "double", unit: "egu/s2", must: "positive" } as const;
+const seconds = { type: "double", unit: "s" } as const;
+const counts = { type: "long", unit: "counts" } as const;
+const flag = { type: "short", flag: true } as const;
+const button = { ...flag, writable: true } as const;
+const setting = { writable: true, setting: true } as const;
+const reading = { reading: true } as const;
+const measured = { reading: true, continuous: true } as const;
+const severity = { type: "enum", labels: SEVERITIES, ...setting } as const;
+const noYes = { type: "enum", labels: ["No", "Yes"] } as const;
+
+export const STATES = [
+  "offline",
+  "idle",
+  "held",
+  "moving",
+  "jogging",
+  "homing",
+  "settling",
+  "stopping",
+  "redefining",
+  "external",
+] as const;
+
+// biome-ignore format: one row for each field
+export const MOTOR_FIELDS = {
+  VAL: { ...position, writable: true, range: "user", description: "Target position; a put moves the axis" },
+  DVAL: { ...position, writable: true, range: "dial", description: "Target in dial coordinates" },
+  RVAL: { ...counts, writable: true, range: "raw", description: "Target in counts" },
+  RLV: { ...position, writable: true, description: "Move by this much from VAL" },
+  TWV: { ...position, ...setting, initial: 1, description: "Tweak step" },
+  TWF: { ...button, description: "Write 1: move forward by TWV" },
+  TWR: { ...button, description: "Write 1: move back by TWV" },
+  JOGF: { ...button, description: "Jog forward while 1" },
+  JOGR: { ...button, description: "Jog in reverse while 1" },
+  HOME: { ...button, description: "Write 1: home the axis" },
+  HOMF: { ...button, description: "As HOME: the controller picks the direction" },
+  HOMR: { ...button, description: "As HOME: the controller picks the direction" },
+  STOP: { ...button, description: "Write 1: stop the axis" },
+  SPMG: { type: "enum", writable: true, labels: ["Stop", "Pause", "Move", "Go"], description: "Stop refuses moves, Pause holds them, Move runs one, Go runs all" },
+  SYNC: { ...button, description: "Write 1: VAL takes the readback" },
+  RESET: { ...button, description: "Write 1: acknowledge a latched alarm; applies no power" },
+  CNEN: { type: "enum", flag: true, writable: true, ...reading, labels: ["Disable", "Enable"], description: "Amplifier power; 0 kills the motor" },
+  ENABLE: { ...button, ...reading, description: "Motor activation; 0 kills the motor first, and is refused during motion" },
+  ABLE: { type: "enum", ...setting, initial: 0, labels: ["Enable", "Disable"], description: "Disable refuses every motion; also served as <axis>_able" },
+
+  RBV: { ...position, ...measured, range: "user", description: "Actual position" },
+  DRBV: { ...position, ...measured, range: "dial", description: "Actual position in dial coordinates" },
+  RRBV: { ...counts, ...measured, range: "raw", description: "Actual position in counts" },
+  RMP: { ...counts, ...measured, description: "Commanded position in counts" },
+  REP: { ...counts, ...measured, description: "Encoder position in counts" },
+  DIFF: { ...position, ...measured, description: "DVAL minus DRBV" },
+  RDIF: { ...counts, ...measured, description: "RVAL minus RRBV" },
+  ACTVEL: { type: "double", unit: "egu/s", ...measured, description: "Actual velocity, in the user direction" },
+  FERROR: { ...position, ...measured, description: "Following error, in the user direction" },
+
+  DMOV: { ...flag, description: "Done: 0 from the request until the motion has ended" },
+  MOVN: { ...flag, ...reading, description: "The motor is moving" },
+  INPOS: { ...flag, ...reading, description: "The controller's in-position flag" },
+  HOMED: { ...flag, ...reading, description: "Homing has completed" },
+  HLS: { ...flag, ...reading, description: "On the limit that increasing VAL reaches" },
+  LLS: { ...flag, ...reading, description: "On the limit that decreasing VAL reaches" },
+  RHLS: { ...flag, ...reading, description: "On the limit that increasing counts reach" },
+  RLLS: { ...flag, ...reading, description: "On the limit that decreasing counts reach" },
+  TDIR: { ...flag, description: "1 when the last travel was toward higher VAL" },
+  LVIO: { ...flag, description: "The last request ran into a soft limit" },
+  MISS: { ...flag, description: "The last move came to rest outside RDBD" },
+  RCNT: { type: "short", description: "Retries made in the last move" },
+  MSTA: { type: "double", ...reading, description: "Status bits, as in the EPICS motor record" },
+  MIP: { type: "long", description: "Motion-in-progress bits, as in the EPICS motor record" },
+  STATE: { type: "enum", labels: STATES, description: "What the axis is doing" },
+  RESULT: { type: "string", description: "How the last motion ended; empty during one" },
+  MSG: { type: "string", maxBytes: 511, description: "Why, in a sentence" },
+  STAT: { type: "enum", labels: STATUSES, description: "Alarm condition" },
+  SEVR: { type: "enum", labels: SEVERITIES, description: "Alarm severity" },
+
+  DESC: { type: "string", maxBytes: 120, ...setting, initial: "", description: "Description" },
+  EGU: { type: "string", ...setting, initial: "counts", description: "Engineering units" },
+  PREC: { type: "short", ...setting, must: "non-negative", description: "Decimals to display; by default enough for one count" },
+  MRES: { ...position, ...setting, initial: 1, must: "non-zero", description: "Size of one count; either sign" },
+  DIR: { type: "enum", ...setting, initial: 0, labels: ["Pos", "Neg"], description: "Sense of user against dial coordinates" },
+  OFF: { ...position, ...setting, initial: 0, description: "User position at dial 0" },
+  FOFF: { type: "enum", ...setting, initial: 0, labels: ["Variable", "Frozen"], description: "Frozen keeps OFF in SET mode and on a change of DIR" },
+  SET: { type: "enum", writable: true, labels: ["Use", "Set"], description: "In Set, a put to VAL, DVAL or RVAL redefines the position and moves nothing" },
+  HLM: { ...position, ...setting, description: "High soft limit" },
+  LLM: { ...position, ...setting, description: "Low soft limit" },
+  DHLM: { ...position, ...setting, initial: 0, description: "High soft limit in dial coordinates; DHLM = DLLM = 0 means none" },
+  DLLM: { ...position, ...setting, initial: 0, description: "Low soft limit in dial coordinates" },
+
+  VELO: { ...speed, ...setting, must: "positive", range: "speed", description: "Speed of a move; by default the controller's" },
+  VBAS: { ...speed, ...setting, initial: 0, description: "Lowest speed allowed" },
+  VMAX: { ...speed, ...setting, initial: 0, description: "Highest speed allowed; 0 means no limit" },
+  ACCL: { ...seconds, ...setting, must: "positive", description: "Time to reach VELO; by default the controller's" },
+  ACCS: { ...acceleration, ...setting, description: "VELO / ACCL; a put changes ACCL" },
+  RAMP: { ...seconds, ...reading, description: "The time to reach VELO that the controller will really take" },
+  JVEL: { ...speed, ...setting, must: "positive", range: "speed", description: "Speed of a jog; by default VELO" },
+  JAR: { ...acceleration, ...setting, description: "Acceleration of a jog; by default VELO / ACCL" },
+  HVEL: { ...speed, ...setting, initial: 0, description: "Speed of a home search; 0 leaves the controller's" },
+  BDST: { ...position, ...setting, initial: 0, description: "Backlash: every move ends by travelling this far, in dial direction" },
+  BVEL: { ...speed, ...setting, initial: 0, description: "Speed of the backlash leg; 0 means VELO" },
+  BACC: { ...seconds, ...setting, initial: 0.5, must: "positive", description: "Time to reach BVEL" },
+  RDBD: { ...position, ...setting, must: "non-negative", description: "A move has arrived within this distance, one count at least; by default the in-position band" },
+  RTRY: { type: "short", ...setting, initial: 0, must: "non-negative", description: "Retries for a move that settles outside RDBD" },
+  DLY: { ...seconds, ...setting, initial: 0, must: "non-negative", description: "Settling time before a move is judged" },
+
+  MDEL: { ...position, ...setting, initial: 0, description: "Deadband of RBV for value monitors" },
+  ADEL: { ...position, ...setting, initial: 0, description: "Deadband of RBV for archive monitors" },
+  HIHI: { ...position, ...setting, initial: 0, description: "RBV at or above this raises HHSV" },
+  HIGH: { ...position, ...setting, initial: 0, description: "RBV at or above this raises HSV" },
+  LOW: { ...position, ...setting, initial: 0, description: "RBV at or below this raises LSV" },
+  LOLO: { ...position, ...setting, initial: 0, description: "RBV at or below this raises LLSV" },
+  HHSV: { ...severity, initial: 0, description: "Severity of the HIHI alarm" },
+  HSV: { ...severity, initial: 0, description: "Severity of the HIGH alarm" },
+  LSV: { ...severity, initial: 0, description: "Severity of the LOW alarm" },
+  LLSV: { ...severity, initial: 0, description: "Severity of the LOLO alarm" },
+  HLSV: { ...severity, initial: 0, description: "Severity while on a limit; a motion that hits one is MAJOR regardless" },
+
+  ERES: { ...position, description: "Equals MRES: the controller's position is the encoder's" },
+  UEIP: { ...noYes, fixed: 0, description: "RBV is always the controller's actual position" },
+  URIP: { ...noYes, fixed: 0, description: "There are no readback links" },
+  NTM: { ...noYes, fixed: 1, description: "A new target always acts at once" },
+  ATHM: { ...flag, fixed: 0, description: "The status word does not show the home switch" },
+  FRAC: { type: "double", fixed: 1, description: "A move always covers the whole distance" },
+  OUT: { type: "string", maxBytes: 120, description: "The controller and the motor number" },
+} as const satisfies Record<string, MotorField>;
+
+export type MotorFieldName = keyof typeof MOTOR_FIELDS;
+
+export type SettingName = {
+  [F in MotorFieldName]: (typeof MOTOR_FIELDS)[F] extends { readonly setting: true } ? F : never;
+}[MotorFieldName];
+
+/** Settings under their config keys. A menu holds its index. */
+export type SettingValues = {
+  readonly [F in SettingName as Lowercase<F>]: (typeof MOTOR_FIELDS)[F]["type"] extends "string" ? string : number;
+};
+
+export const motorField = (name: string): MotorField | undefined =>
+  Object.hasOwn(MOTOR_FIELDS, name) ? MOTOR_FIELDS[name as MotorFieldName] : undefined;
+
+export const SETTING_NAMES = Object.keys(MOTOR_FIELDS).filter((name) => motorField(name)?.setting) as SettingName[];

@@ -1,0 +1,22 @@
+import type { Severity } from "../alarm.js";
+import type { SettingValues } from "./fields.js";
+
+/** How an axis behaves, as its config says. None of it changes at run time. */
+export interface AxisPolicy {
+  /** `program` is a homing program in the controller, such as a PLC. */
+  readonly home: "search" | "program" | "none";
+  readonly requireHomed: boolean;
+  readonly autoEnable: boolean;
+  readonly controllerLimits: boolean;
+  /** Raised when another client stops a move short of its target. */
+  readonly stopSeverity: Severity;
+}
+
+export interface AxisOptions extends AxisPolicy {
+  /** With the prefix. */
+  readonly name: string;
+  readonly controller: string;
+  readonly motor: number;
+  /** Only what the config gives: defaults are filled in here, so that an edit can be told from silence. */
+  readonly settings: Partial<SettingValues>;
+}

@@ -1,0 +1,63 @@
+import type { Grant } from "./access.js";
+import type { Value } from "./pv.js";
+
+// biome-ignore format: one row for each family
+export const RESULTS = [
+  "ok",
+  "stopped", "superseded",
+  "invalid", "denied", "refused",
+  "limit", "fault", "missed",
+  "link-lost", "shutdown",
+] as const;
+
+export type Result = (typeof RESULTS)[number];
+
+export interface Caller {
+  readonly transport: "mqtt" | "websocket" | "ca" | "uplink" | "sparkplug" | "library";
+  /** Equal for two puts exactly when one client made both, and unique across transports: `mqtt:hmi-3`, `ca:17`. */
+  readonly client: string;
+  readonly user?: string | undefined;
+  readonly address?: string | undefined;
+  readonly grant: Grant;
+}
+
+export type PutId = string | number;
+
+export interface PutOptions {
+  /** A put that repeats its record's latest one, with this id, gets the same answer and does nothing. */
+  readonly id?: PutId | undefined;
+  /** Unix ms after which the put is refused. */
+  readonly expires?: number | undefined;
+  /** Seconds for which a jog runs unless the put is repeated. */
+  readonly hold?: number | undefined;
+  /** Set when the transport knows that nobody is asking for this now. */
+  readonly replay?: "retained" | "will" | "redelivered" | undefined;
+  /** Set when the transport could not decode the request: the put ends `invalid` with this reason. */
+  readonly undecodable?: string | undefined;
+}
+
+export interface Outcome {
+  readonly result: Result;
+  /** Why, in a sentence. May be empty when the result is `ok`. */
+  readonly message: string;
+  /** The readback at the end; null when there is none that can be trusted. */
+  readonly value: Value | null;
+  /** The motion was stopped or superseded by the client that had asked for it. */
+  readonly byCaller: boolean;
+}
+
+/** Either callback may run before `Database.put` returns. Each runs after the monitors of what it reports. */
+export interface PutObserver {
+  /** At most once: the put takes time, and is under way. */
+  accepted?(): void;
+  /** Exactly once. */
+  ended(outcome: Outcome): void;
+}
+
+/** A put as the record that carries it out sees it. */
+export interface Put {
+  readonly caller: Caller;
+  readonly hold: number | undefined;
+  accept(): void;
+  end(result: Result, message?: string, byCaller?: boolean): void;
+}

@@ -1,0 +1,163 @@
+import { type Alarm, sameAlarm } from "./alarm.js";
+import type { Put } from "./put.js";
+
+/** The element types of Channel Access, which are the narrowest that any transport needs. */
+export type ElementType = "string" | "short" | "float" | "enum" | "char" | "long" | "double";
+
+/** A menu or a flag holds its index. */
+export type Value = number | string | readonly number[] | readonly string[];
+
+export interface Range {
+  readonly low: number;
+  readonly high: number;
+}
+
+/** What never changes about a PV. */
+export interface FieldSpec {
+  readonly type: ElementType;
+  /** Present on arrays: the most elements that it holds. */
+  readonly elements?: number;
+  /** For strings: the most UTF-8 bytes that it holds. */
+  readonly maxBytes?: number;
+  readonly writable?: boolean;
+  /** Holds 0 or 1, and is shown as that even when it has labels. */
+  readonly flag?: boolean;
+  /** Read from a controller, so the value means nothing while it is INVALID. */
+  readonly reading?: boolean;
+  /** A measurement of which only the latest value matters: a rate limit may skip values. */
+  readonly continuous?: boolean;
+  /** Only an admin may write it. */
+  readonly admin?: boolean;
+  /** A stop for many records, which anyone who may write to anything may use. */
+  readonly stopsAll?: boolean;
+}
+
+/** What may change about a PV; a change fires `Change.PROPERTY`. */
+export interface Meta {
+  readonly description: string;
+  readonly units?: string | undefined;
+  readonly precision?: number | undefined;
+  /** Absent when there is no meaningful range. */
+  readonly display?: Range | undefined;
+  readonly control?: Range | undefined;
+  /** Only the limits that raise an alarm are present. */
+  readonly alarmLimits?: Readonly<Partial<Record<"hihi" | "high" | "low" | "lolo", number>>> | undefined;
+  readonly labels?: readonly string[] | undefined;
+}
+
+/** Bits that tell a monitor what changed. They equal the DBE_* masks of Channel Access. */
+export const Change = { VALUE: 1, LOG: 2, ALARM: 4, PROPERTY: 8 } as const;
+
+/** Called at once, in the order of the changes. It reads the PV for the new state, and must not put. */
+export type Monitor = (pv: Pv, changes: number) => void;
+
+const sameValue = (a: Value | null, b: Value | null): boolean =>
+  a === b ||
+  (typeof a === "object" && typeof b === "object" && a !== null && b !== null
+    ? a.length === b.length && a.every((element, i) => Object.is(element, b[i]))
+    : Number.isNaN(a) && Number.isNaN(b));
+
+/** As in EPICS, a negative deadband passes every update. */
+const beyond = (value: Value | null, last: Value | null, deadband: number): boolean =>
+  deadband < 0 ||
+  (!sameValue(value, last) &&
+    !(typeof value === "number" && typeof last === "number" && Math.abs(value - last) <= deadband));
+
+/** One field of one record. Transports read and monitor it; only its record posts to it. */
+export class Pv {
+  /** Null until the first reading. */
+  value: Value | null;
+  alarm: Alarm;
+  /** Unix ms. */
+  time: number;
+  private posted: Value | null;
+  private logged: Value | null;
+  private described: Meta | undefined;
+  private monitors: Set<Monitor> | undefined;
+
+  constructor(
+    readonly record: DbRecord,
+    readonly field: string,
+    readonly spec: FieldSpec,
+    value: Value | null,
+    alarm: Alarm,
+    time: number,
+  ) {
+    this.value = this.posted = this.logged = value;
+    this.alarm = alarm;
+    this.time = time;
+  }
+
+  /** The one canonical spelling: `AXIS1:VAL`, `SCRATCH`, `SCRATCH:EGU`. */
+  get name(): string {
+    const { name, kind } = this.record;
+    return this.field === "VAL" && kind !== "axis" ? name : `${name}:${this.field}`;
+  }
+
+  get meta(): Meta {
+    this.described ??= this.record.describe(this.field);
+    return this.described;
+  }
+
+  /** Reports changes from now on, with no initial call. Returns the function that ends it. */
+  monitor(monitor: Monitor): () => void {
+    // Metadata is built on demand, and a change can only be noticed against a copy made before it.
+    this.described ??= this.record.describe(this.field);
+    this.monitors ??= new Set();
+    this.monitors.add(monitor);
+    return () => void this.monitors?.delete(monitor);
+  }
+
+  post(value: Value | null, alarm: Alarm, time: number, valueDeadband = 0, logDeadband = 0): void {
+    let changes = sameAlarm(alarm, this.alarm) ? 0 : Change.ALARM;
+    if (beyond(value, this.posted, valueDeadband)) {
+      changes |= Change.VALUE;
+      this.posted = value;
+    }
+    if (beyond(value, this.logged, logDeadband)) {
+      changes |= Change.LOG;
+      this.logged = value;
+    }
+    this.value = value;
+    this.alarm = alarm;
+    this.time = time;
+    if (changes !== 0) this.notify(changes);
+  }
+
+  /** The record calls this after a change that may have altered the metadata. */
+  redescribe(): void {
+    if (this.described === undefined) return;
+    const meta = this.record.describe(this.field);
+    if (JSON.stringify(meta) === JSON.stringify(this.described)) return;
+    this.described = meta;
+    this.notify(Change.PROPERTY);
+  }
+
+  private notify(changes: number): void {
+    if (this.monitors !== undefined) for (const monitor of this.monitors) monitor(this, changes);
+  }
+}
+
+export type RecordKind = "axis" | "variable" | "soft" | "controller" | "ioc";
+
+/** A named group of PVs that share an alarm. */
+export interface DbRecord {
+  readonly name: string;
+  readonly kind: RecordKind;
+  /** The EPICS record type that clients see in RTYP. */
+  readonly type: string;
+  /** The name of the controller that it belongs to. */
+  readonly controller: string | undefined;
+  /** The fields that listings and wildcard subscriptions show. Others are reached by name only. */
+  readonly listed: readonly Pv[];
+  field(name: string): Pv | undefined;
+  describe(field: string): Meta;
+  /** Whether this write can only stop motion, so that it is obeyed even when late or replayed. */
+  isStop(field: string, value: Value): boolean;
+  /** Carries out a parsed and permitted put, and ends it exactly once. Only the database calls this. */
+  write(field: string, value: Value, put: Put): void;
+  /** The readback that goes into the outcome of a put to this field. */
+  readback(field: string): Value | null;
+  /** Ends pending puts with `shutdown` and releases timers. */
+  close(): void;
+}
