@@ -1,0 +1,100 @@
+/** Turns the database's state into payloads, for the embedded broker and for uplinks alike. */
+import { Encoder } from "@msgpack/msgpack";
+import { Change, type Frame, type Outcome, type PutId, type Pv, type Value } from "../../db/index.js";
+import type { MetaPayload, ReplyPayload, StatusPayload, ValuePayload } from "./payloads.js";
+import type { PvTree } from "./topics.js";
+
+/** Text is sent as UTF-8. */
+export type Payload = string | Uint8Array;
+
+const msgpack = new Encoder();
+
+/** The shortest decimal that reads back as this single-precision number: 0.1, not 0.10000000149011612. */
+function shortFloat(value: number): number {
+  for (let digits = 6; digits < 9; digits++) {
+    const short = Number(value.toPrecision(digits));
+    if (Math.fround(short) === value) return short;
+  }
+  return Number(value.toPrecision(9));
+}
+
+function shown({ value, spec }: Pv): Value | null {
+  if (spec.type !== "float" || value === null || typeof value === "string") return value;
+  return typeof value === "number" ? shortFloat(value) : (value as readonly number[]).map(shortFloat);
+}
+
+const labelOf = (pv: Pv): string | undefined =>
+  pv.spec.type === "enum" && typeof pv.value === "number" ? pv.meta.labels?.[pv.value] || undefined : undefined;
+
+export function textPayload(pv: Pv): string {
+  const value = shown(pv);
+  if (value === null || (pv.spec.reading && pv.alarm.severity === "INVALID")) return "NaN";
+  if (typeof value === "object") return JSON.stringify(value);
+  return (pv.spec.flag ? undefined : labelOf(pv)) ?? String(value);
+}
+
+export function valuePayload(pv: Pv): ValuePayload {
+  const { alarm, time } = pv;
+  const { severity, status } = alarm;
+  const value = shown(pv);
+  const label = labelOf(pv);
+  return label === undefined ? { value, severity, status, time } : { value, label, severity, status, time };
+}
+
+export function metaPayload({ name, record, field, spec, meta }: Pv): MetaPayload {
+  const range = meta.control ?? meta.display;
+  return {
+    name,
+    record: record.name,
+    field,
+    recordType: record.type,
+    type: spec.type,
+    elements: spec.elements ?? null,
+    description: meta.description,
+    units: meta.units ?? "",
+    precision: meta.precision ?? null,
+    low: range?.low ?? null,
+    high: range?.high ?? null,
+    labels: meta.labels ?? [],
+    writable: spec.writable === true,
+  };
+}
+
+const ENCODERS: Readonly<Record<PvTree, (pv: Pv) => Payload>> = {
+  pv: textPayload,
+  json: (pv) => JSON.stringify(valuePayload(pv)),
+  msgpack: (pv) => msgpack.encode(valuePayload(pv)),
+  meta: (pv) => JSON.stringify(metaPayload(pv)),
+};
+
+export const encodePv = (tree: PvTree, pv: Pv): Payload => ENCODERS[tree](pv);
+
+/**
+ * Gives the test for whether a monitor's `changes` call for a new message on one PV's topic in this tree. It keeps
+ * state, so make one for each topic when its monitor starts, and show it every change.
+ */
+export function changeFilter(tree: PvTree, pv: Pv): (changes: number) => boolean {
+  if (tree === "meta") return (changes) => (changes & Change.PROPERTY) !== 0;
+  const always = tree === "pv" ? Change.VALUE : Change.VALUE | Change.ALARM;
+  // Beside the value, text shows whether a reading is INVALID, and every form shows a menu's label.
+  const trimming = (): string | undefined =>
+    tree === "pv" && pv.spec.reading && pv.alarm.severity === "INVALID" ? "" : labelOf(pv);
+  let last = trimming();
+  return (changes) => {
+    const before = last;
+    last = trimming();
+    return (changes & always) !== 0 || last !== before;
+  };
+}
+
+export const encodeFrame = (frame: Frame): Uint8Array => msgpack.encode(frame);
+
+export const encodeStatus = (state: StatusPayload["state"], version: string, time: number): string =>
+  JSON.stringify({ state, version, time } satisfies StatusPayload);
+
+/** Without an outcome, it says that the put is accepted. */
+export function encodeReply(id: PutId | undefined, outcome?: Outcome): string {
+  const state = outcome === undefined ? "accepted" : outcome.result === "ok" ? "done" : "failed";
+  const { result = null, message = "", value = null } = outcome ?? {};
+  return JSON.stringify({ id: id ?? null, state, result, message, value } satisfies ReplyPayload);
+}

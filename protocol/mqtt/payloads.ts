@@ -1,0 +1,98 @@
+/** The shape of every payload. The panel imports this file, so it holds only types. */
+import type { AlarmStatus, ElementType, Frame, Grant, PutId, Result, Severity, Value } from "../../db/index.js";
+
+/** `json/...` and `msgpack/...` */
+export interface ValuePayload {
+  /** Null until the first reading. A menu holds its index. */
+  readonly value: Value | null;
+  /** Of a menu. */
+  readonly label?: string;
+  readonly severity: Severity;
+  readonly status: AlarmStatus;
+  /** Unix ms. */
+  readonly time: number;
+}
+
+/** `meta/...`. Every key is always present. */
+export interface MetaPayload {
+  readonly name: string;
+  readonly record: string;
+  readonly field: string;
+  readonly recordType: string;
+  readonly type: ElementType;
+  /** The most elements that an array holds; null for a single value. */
+  readonly elements: number | null;
+  readonly description: string;
+  readonly units: string;
+  readonly precision: number | null;
+  readonly low: number | null;
+  readonly high: number | null;
+  readonly labels: readonly string[];
+  /** Whether anyone can write it. `access` tells what this client may. */
+  readonly writable: boolean;
+}
+
+/** `frame/...`, in MessagePack. */
+export type FramePayload = Frame;
+
+/** `status` */
+export interface StatusPayload {
+  readonly state: "online" | "offline";
+  readonly version: string;
+  /** Unix ms. */
+  readonly time: number;
+}
+
+/** `put/...`, when it is a map and not a bare value. */
+export interface PutPayload {
+  readonly value: Value | boolean;
+  readonly id?: PutId;
+  /** Unix ms. */
+  readonly expires?: number;
+  /** Seconds. */
+  readonly hold?: number;
+}
+
+/** `reply/...` */
+export interface ReplyPayload {
+  readonly id: PutId | null;
+  readonly state: "accepted" | "done" | "failed";
+  /** Null while the state is `accepted`. */
+  readonly result: Result | null;
+  readonly message: string;
+  readonly value: Value | null;
+}
+
+export interface IndexedController {
+  /** As in the config, and in `frame/...`. */
+  readonly name: string;
+  /** Leads the controller's own PVs: `${prefix}:CONNECTED`. */
+  readonly prefix: string;
+  readonly address: string;
+  readonly simulated: boolean;
+  readonly console: boolean;
+}
+
+export interface IndexedRecord {
+  readonly name: string;
+  /** The EPICS record type. */
+  readonly type: string;
+  /** A controller's `name`; null for a soft record. */
+  readonly controller: string | null;
+}
+
+/** `index`: what this client may read. */
+export interface IndexPayload {
+  /** Leads the IOC's own PVs: `${iocPrefix}:HEARTBEAT`. It includes the config's prefix. */
+  readonly iocPrefix: string;
+  readonly controllers: readonly IndexedController[];
+  readonly axes: readonly IndexedRecord[];
+  readonly variables: readonly IndexedRecord[];
+  readonly records: readonly IndexedRecord[];
+}
+
+/** `access`: this client's own rights, as patterns of record names. */
+export interface AccessPayload extends Grant {
+  /** Null for an anonymous client. */
+  readonly user: string | null;
+}

@@ -1,0 +1,44 @@
+/** Every topic's name. The panel imports this file, so it imports nothing itself. */
+
+/** The trees that hold one retained topic for each PV: its value as text, JSON and MessagePack, and its metadata. */
+export const PV_TREES = ["pv", "json", "msgpack", "meta"] as const;
+
+export type PvTree = (typeof PV_TREES)[number];
+
+/** `AXIS1:RBV` and `AXIS1.RBV` are both `AXIS1/RBV`. */
+export const topicPath = (name: string): string => name.replace(/[:.]/g, "/");
+
+/** The topics of one IOC. A name may be in any spelling, and may hold wildcards to make a filter. */
+export interface Topics {
+  readonly root: string;
+  readonly status: string;
+  readonly index: string;
+  readonly access: string;
+  pv(tree: PvTree, name: string): string;
+  frame(controller: string): string;
+  put(name: string): string;
+  reply(name: string): string;
+  /** Splits a topic under the root into its tree and the rest, as typed. Undefined for any other topic. */
+  parse(topic: string): { readonly tree: string; readonly path: string } | undefined;
+}
+
+export function topicsUnder(root: string): Topics {
+  const lead = `${root}/`;
+  return {
+    root,
+    status: `${lead}status`,
+    index: `${lead}index`,
+    access: `${lead}access`,
+    pv: (tree, name) => `${lead}${tree}/${topicPath(name)}`,
+    frame: (controller) => `${lead}frame/${topicPath(controller)}`,
+    put: (name) => `${lead}put/${topicPath(name)}`,
+    reply: (name) => `${lead}reply/${topicPath(name)}`,
+    parse(topic) {
+      if (topic === root) return { tree: "", path: "" };
+      if (!topic.startsWith(lead)) return undefined;
+      const end = topic.indexOf("/", lead.length);
+      if (end < 0) return { tree: topic.slice(lead.length), path: "" };
+      return { tree: topic.slice(lead.length, end), path: topic.slice(end + 1) };
+    },
+  };
+}
