@@ -1,0 +1,112 @@
+import { createHash } from "node:crypto";
+import { lookup } from "node:dns/promises";
+import { once } from "node:events";
+import { realpath, rm } from "node:fs/promises";
+import { connect, createServer, isIP, type Server } from "node:net";
+
+export type Release = () => Promise<void>;
+
+const ANSWER_MS = 1000;
+const LOOKUP_MS = 1000;
+const MAX_HOLDER_LENGTH = 500;
+/** The size of `sun_path`. Node 20 pads an abstract name to it and later versions do not, so it is padded here. */
+const ABSTRACT_NAME_BYTES = 108;
+
+/**
+ * A lock is a listening local socket. The system frees it when its process dies, however that happens, so no process id
+ * has to be trusted; and on Linux and Windows it is no file, so it holds between users.
+ */
+function socketName(key: string): string {
+  const name = `pmac-ioc-${createHash("sha256").update(key).digest("hex").slice(0, 40)}`;
+  if (process.platform === "linux") return `\0${name}`.padEnd(ABSTRACT_NAME_BYTES, "-");
+  return process.platform === "win32" ? `\\\\.\\pipe\\${name}` : `/tmp/${name}.lock`;
+}
+
+/** How the holder describes itself, or undefined when nobody listens. */
+function askHolder(path: string): Promise<string | undefined> {
+  return new Promise((resolve) => {
+    let answer = "";
+    let refused = false;
+    const socket = connect(path).setEncoding("utf8");
+    const timer = setTimeout(() => socket.destroy(), ANSWER_MS);
+    socket.on("data", (text) => {
+      answer += text;
+      if (answer.length > MAX_HOLDER_LENGTH) socket.destroy();
+    });
+    socket.on("error", ({ code }: NodeJS.ErrnoException) => {
+      refused = code === "ECONNREFUSED" || code === "ENOENT";
+    });
+    socket.on("close", () => {
+      clearTimeout(timer);
+      const holder = answer.slice(0, MAX_HOLDER_LENGTH).replace(/\p{Cc}/gu, " ");
+      resolve(refused ? undefined : holder || "another IOC, which does not answer (is it suspended?)");
+    });
+  });
+}
+
+async function listen(path: string, holder: string): Promise<Server | undefined> {
+  const server = createServer((socket) => socket.on("error", () => {}).end(holder, () => socket.destroy()));
+  try {
+    await once(server.listen({ path, exclusive: true }), "listening");
+    return server.unref();
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === "EADDRINUSE") return undefined;
+    throw error;
+  }
+}
+
+async function lock(key: string, holder: string, refusal: (first: string) => string): Promise<Release> {
+  const path = socketName(key);
+  let server = await listen(path, holder);
+  let first: string | undefined;
+  if (server === undefined) first = await askHolder(path);
+  if (server === undefined && first === undefined) {
+    // The holder has just gone; where a lock is a file, it may have left that behind.
+    if (path.startsWith("/")) await rm(path, { force: true });
+    server = await listen(path, holder);
+  }
+  const held = server;
+  if (held === undefined) throw new Error(refusal(first ?? "another IOC"));
+  return () => new Promise((closed) => held.close(() => closed()));
+}
+
+/** `holder` tells a second IOC who has the lock. The folder must exist. */
+export async function lockFolder(folder: string, holder: string): Promise<Release> {
+  return lock(
+    `folder ${await realpath(folder)}`,
+    holder,
+    (first) => `the state folder ${folder} is in use by ${first}; stop that one, or give this one its own --state-dir`,
+  );
+}
+
+/** The host's addresses, so that two spellings of one controller meet; the name itself when it has none for now. */
+async function spellingsOf(host: string): Promise<Set<string>> {
+  const spellings = new Set([host.toLowerCase()]);
+  if (isIP(host) !== 0) return spellings;
+  const found = await new Promise<readonly { address: string }[]>((resolve) => {
+    const timer = setTimeout(resolve, LOOKUP_MS, []);
+    void lookup(host, { all: true })
+      .then(resolve, () => resolve([]))
+      .finally(() => clearTimeout(timer));
+  });
+  for (const { address } of found) spellings.add(address);
+  return spellings;
+}
+
+export async function lockController(
+  { name, host, port }: { readonly name: string; readonly host: string; readonly port: number },
+  holder: string,
+): Promise<Release> {
+  const held: Release[] = [];
+  const release = async (): Promise<void> => void (await Promise.all(held.map((one) => one())));
+  const refusal = (first: string): string =>
+    `${name} at ${host}:${port} is already driven by ${first}; a controller takes one IOC, so stop that one first`;
+  try {
+    for (const address of await spellingsOf(host))
+      held.push(await lock(`controller ${address} ${port}`, holder, refusal));
+  } catch (error) {
+    await release();
+    throw error;
+  }
+  return release;
+}

@@ -1,0 +1,59 @@
+import { copyFile, link, mkdir, open, rename, rm } from "node:fs/promises";
+import { dirname, join } from "node:path";
+
+/** Reads at most `limit` bytes; undefined when there is no such file. */
+export async function readUpTo(path: string, limit: number): Promise<Buffer | undefined> {
+  try {
+    const chunks = await (await open(path)).createReadStream({ end: limit - 1 }).toArray();
+    return Buffer.concat(chunks);
+  } catch (error) {
+    if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;
+    throw error;
+  }
+}
+
+async function flush(path: string, flags: "r" | "w", text?: string): Promise<void> {
+  const file = await open(path, flags);
+  try {
+    if (text !== undefined) await file.writeFile(text);
+    await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+/** A new name survives a power cut only once its folder is flushed. Windows cannot open a folder for that. */
+async function flushFolder(folder: string): Promise<void> {
+  if (process.platform !== "win32") await flush(folder, "r");
+}
+
+/** Makes a folder, and any missing above it, so that they survive a power cut. */
+export async function makeFolder(folder: string): Promise<void> {
+  const first = await mkdir(folder, { recursive: true });
+  if (first === undefined) return;
+  for (let made = folder; made.length >= first.length; made = dirname(made)) await flushFolder(dirname(made));
+}
+
+/** Gives each named file this text, atomically and in order. None changes until the disk has taken them all. */
+export async function replaceFiles(folder: string, names: readonly string[], text: string): Promise<void> {
+  const paths = names.map((name) => join(folder, name));
+  try {
+    const writes = await Promise.allSettled(paths.map((path) => flush(`${path}.new`, "w", text)));
+    for (const write of writes) if (write.status === "rejected") throw write.reason;
+    for (const path of paths) await rename(`${path}.new`, path);
+  } catch (error) {
+    await Promise.allSettled(paths.map((path) => rm(`${path}.new`, { force: true })));
+    throw error;
+  }
+  await flushFolder(folder);
+}
+
+/** Gives a file a second name, by a link where there can be one, since that works on a full disk. */
+export async function keepAs(path: string, second: string): Promise<void> {
+  try {
+    await link(path, second);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code !== "EEXIST" && code !== "ENOENT") await copyFile(path, second);
+  }
+}
