@@ -1,0 +1,2 @@
+export type { Gate } from "./gate.js";
+export { type HttpOptions, HttpServer, type Page } from "./server.js";
