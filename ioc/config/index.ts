@@ -1,0 +1,7 @@
+export { splitAddress } from "./addresses.js";
+export { loadConfig } from "./load.js";
+export { axisOptions, softRecordOptions, variableOptions } from "./options.js";
+export { parseConfig } from "./parse.js";
+export { configAsJson, maskSecrets } from "./printable.js";
+export { ConfigError } from "./problems.js";
+export type * from "./types.js";

@@ -1,0 +1,86 @@
+/** Finds names that would be one PV, or one topic. */
+import { COMMON_FIELDS } from "../../db/common-fields.js";
+import { MOTOR_FIELDS } from "../../db/motor/fields.js";
+import { RECORD_FIELDS, type RecordType } from "../../db/records/fields.js";
+import { variableType } from "./options.js";
+import type { Path, Report } from "./problems.js";
+import type { Config } from "./types.js";
+import { isMap } from "./values.js";
+
+// biome-ignore format: a list of names reads better in rows
+export const CONTROLLER_PVS = [
+  "CONNECTED", "SIMULATED", "ADDRESS", "MODEL", "FIRMWARE", "FAULT", "SCAN_HZ", "CYCLE_MS", "OVERRUNS", "RECONNECTS",
+  "STOP_ALL", "KILL_ALL", "DEFER", "CMD", "REPLY",
+];
+export const IOC_PVS = ["HEARTBEAT", "UPTIME", "VERSION"];
+const STATUS_FIELDS = ["VAL", "STAT", "SEVR", "UDF", "NELM", "NORD"];
+
+interface Claim {
+  readonly name: string;
+  /** Completes "the name collides with ...". */
+  readonly owner: string;
+  readonly path: Path;
+  readonly fields: object;
+}
+
+function* claims(config: Config): Generator<Claim> {
+  const own = (prefix: string | undefined, names: string[], owner: string, path: Path): Claim[] =>
+    prefix === undefined
+      ? []
+      : names.map((name) => ({
+          name: `${prefix}:${name}`,
+          owner: `a PV of ${owner}`,
+          path,
+          fields: RECORD_FIELDS.ai.settings,
+        }));
+  const value = (name: string, kind: string, type: RecordType | undefined, path: Path): Claim => ({
+    name,
+    owner: `the ${kind} ${name}`,
+    path: [...path, "name"],
+    fields: RECORD_FIELDS[type ?? "ai"].settings,
+  });
+  yield* own(config.iocPrefix, IOC_PVS, "the IOC", ["iocPrefix"]);
+  for (const [c, controller] of config.controllers.entries()) {
+    if (!isMap(controller)) continue;
+    yield* own(controller.name, CONTROLLER_PVS, `the controller ${controller.name}`, ["controllers", c, "name"]);
+    for (const [a, axis] of controller.axes.entries()) {
+      if (!isMap(axis) || axis.name === undefined) continue;
+      const path = ["controllers", c, "axes", a];
+      const claim = { owner: `the axis ${axis.name}`, path: [...path, "name"], fields: MOTOR_FIELDS };
+      yield { ...claim, name: axis.name };
+      yield { ...claim, name: `${axis.name}_able` };
+      for (const [i, name] of axis.aliases.entries()) yield { ...claim, name, path: [...path, "aliases", i] };
+    }
+    for (const [v, variable] of controller.variables.entries()) {
+      if (isMap(variable))
+        yield value(variable.name, "variable", variableType(variable), ["controllers", c, "variables", v]);
+    }
+  }
+  for (const [r, record] of config.records.entries()) {
+    if (isMap(record)) yield value(record.name, "record", record.type, ["records", r]);
+  }
+}
+
+export function checkNames(config: Config, report: Report): void {
+  const holders = new Map<string, Claim>();
+  const reported = new Set<string>();
+  const collide = ({ path, name }: Claim, what: string): void => {
+    if (!reported.has(path.join())) report(path, `the name ${name} collides with ${what}; rename one`);
+    reported.add(path.join());
+  };
+  for (const claim of claims(config)) {
+    const first = holders.get(claim.name);
+    if (first !== undefined) collide(claim, first.owner);
+    else if (claim.name !== undefined) holders.set(claim.name, claim);
+  }
+  // RECORD:FIELD and RECORD.FIELD are one PV, and one topic.
+  for (const claim of holders.values()) {
+    const split = claim.name.lastIndexOf(":");
+    const record = split > 0 ? holders.get(claim.name.slice(0, split)) : undefined;
+    const field = claim.name.slice(split + 1);
+    if (record === undefined) continue;
+    if (Object.hasOwn(record.fields, field) || COMMON_FIELDS.has(field) || STATUS_FIELDS.includes(field)) {
+      collide(claim, `the field ${field} of ${record.owner}`);
+    }
+  }
+}

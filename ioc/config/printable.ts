@@ -1,0 +1,39 @@
+import { motorField, SETTING_NAMES } from "../../db/motor/fields.js";
+import type { AxisConfig, Config } from "./types.js";
+
+export const MASK = "********";
+
+export function maskSecrets(config: Config): Config {
+  const users = config.access.users.map((user) => ({ ...user, passwordHash: MASK }));
+  const uplinks = config.uplinks.map((uplink) => ({
+    ...uplink,
+    // A query string is where some brokers take a token.
+    url: uplink.url.replace(/\?.*/s, `?${MASK}`),
+    ...(uplink.password === undefined ? {} : { password: MASK }),
+  }));
+  return { ...config, access: { ...config.access, users }, uplinks };
+}
+
+function withInitialSettings(axis: AxisConfig): AxisConfig {
+  const settings = SETTING_NAMES.flatMap((name) => {
+    const { initial, labels } = motorField(name) ?? {};
+    const converted = axis.hlm !== undefined && (name === "DHLM" || name === "DLLM");
+    if (initial === undefined || converted || name.toLowerCase() in axis) return [];
+    return [[name.toLowerCase(), labels?.[Number(initial)] ?? initial]];
+  });
+  return { ...axis, ...Object.fromEntries(settings) };
+}
+
+/** What `check --json` prints: a valid config, with the axes' defaults filled in too, and no secrets. */
+export function configAsJson(config: Config): string {
+  const controllers = config.controllers.map((controller) => ({
+    ...controller,
+    axes: controller.axes.map(withInitialSettings),
+  }));
+  const escaped = (_key: string, value: unknown): unknown =>
+    typeof value === "string" ? escapeVariables(value) : value;
+  return JSON.stringify({ ...maskSecrets(config), controllers }, escaped, 2);
+}
+
+/** Keeps a `${` in some text from being read as the start of an environment variable. */
+export const escapeVariables = (text: string): string => text.replaceAll("${", () => "$${");

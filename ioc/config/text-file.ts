@@ -1,0 +1,58 @@
+import { isUtf8 } from "node:buffer";
+import { readFileSync, statSync } from "node:fs";
+import { ConfigError } from "./problems.js";
+
+export const MAX_FILE_BYTES = 8 * 1024 * 1024;
+
+const REASONS: Readonly<Record<string, string>> = {
+  ENOENT: "there is no such file; check the path",
+  EACCES: "this user may not read the file; check its permissions",
+};
+
+/** Without a byte-order mark, UTF-16 shows by the zero byte in each ASCII character. */
+function utf16Order(bytes: Buffer): "le" | "be" | undefined {
+  const [first, second] = bytes;
+  if (first === undefined || second === undefined) return undefined;
+  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return "le";
+  return (first === 0xfe && second === 0xff) || (first === 0 && second !== 0) ? "be" : undefined;
+}
+
+function decodeBytes(bytes: Buffer): string {
+  const order = utf16Order(bytes);
+  if (order !== undefined) {
+    const whole = Buffer.from(bytes.subarray(0, bytes.length - (bytes.length % 2)));
+    return (order === "be" ? whole.swap16() : whole).toString("utf16le");
+  }
+  if (isUtf8(bytes)) return bytes.toString("utf8");
+  // Line by line, since a file that two editors have saved can hold both encodings.
+  const decodeLine = (line: string): string => {
+    const raw = Buffer.from(line, "latin1");
+    return isUtf8(raw) ? raw.toString("utf8") : line;
+  };
+  return bytes.toString("latin1").split("\n").map(decodeLine).join("\n");
+}
+
+/** UTF-8, UTF-16 or Latin-1, with any line endings, as text whose lines end in LF. */
+export const decodeText = (bytes: Buffer): string =>
+  decodeBytes(bytes)
+    .replace(/^(?:\uFEFF|ï»¿)+/, "")
+    .replace(/\r\r?\n|\r/g, "\n");
+
+/** Reads a text file however it was saved. Throws a ConfigError that says why it cannot. */
+export function readText(file: string): string {
+  const refusal = (message: string): ConfigError => new ConfigError([{ path: [], message }], file);
+  let bytes: Buffer;
+  try {
+    const stats = statSync(file);
+    if (!stats.isFile()) throw refusal(`this is ${stats.isDirectory() ? "a folder, " : ""}not a file`);
+    if (stats.size > MAX_FILE_BYTES) throw refusal(`the file is larger than the limit of ${MAX_FILE_BYTES >> 20} MiB`);
+    bytes = readFileSync(file);
+  } catch (error) {
+    if (error instanceof ConfigError) throw error;
+    const { code = "", message } = error as NodeJS.ErrnoException;
+    throw refusal(REASONS[code] ?? `the file cannot be read: ${message}`);
+  }
+  const text = decodeText(bytes);
+  if (text.includes("\0")) throw refusal("this is not a text file");
+  return text;
+}

@@ -1,0 +1,164 @@
+/** The kinds of value that a config holds. Each takes every unambiguous spelling, and gives one. */
+import * as z from "zod";
+import type { MotorField } from "../../db/motor/fields.js";
+import { decimal, type Parsed, parseValue, quoted } from "../../db/parse.js";
+
+/** How a kind of value appears in the JSON Schema. */
+export type JsonShape = Readonly<Record<string, unknown>>;
+
+export const expected = (what: string, raw: unknown): { readonly error: string } => ({
+  error: `expected ${what}, got ${quoted(raw)}`,
+});
+
+/** A value that is wrong comes out as undefined, so that the rules can still judge the rest of the config. */
+export function leaf<T>(shape: JsonShape, read: (raw: unknown) => Parsed<T>): z.ZodType<T> {
+  const checked = z.transform((raw, context) => {
+    const absent = raw === undefined ? "this key is required; add it" : "has no value; give one, or remove the key";
+    const parsed = raw === undefined || raw === null ? { error: absent } : read(raw);
+    if ("value" in parsed) return parsed.value;
+    context.issues.push({ code: "custom", message: parsed.error, input: raw });
+    return undefined as T;
+  });
+  return checked.meta(shape);
+}
+
+const COMMA_NUMBER = /^\s*[+-]?[\d.]*,[\d,.]+(?:e[+-]?\d+)?\s*$/i;
+
+export const commaAdvice = "write numbers with a decimal point and no separators, such as 0.001 or 1000";
+
+function withAdvice<T>(raw: unknown, parsed: Parsed<T>): Parsed<T> {
+  const ambiguous = "error" in parsed && typeof raw === "string" && COMMA_NUMBER.test(raw);
+  return ambiguous ? { error: `the comma in ${quoted(raw)} is ambiguous; ${commaAdvice}` } : parsed;
+}
+
+export const number = (minimum: number, maximum: number, type: "number" | "integer" = "number"): z.ZodType<number> =>
+  leaf({ type, minimum, maximum }, (raw) => {
+    const value = decimal(raw);
+    const fits = value !== undefined && value >= minimum && value <= maximum;
+    if (fits && (type === "number" || Number.isInteger(value))) return { value };
+    return withAdvice(
+      raw,
+      expected(`a ${type === "integer" ? "whole " : ""}number from ${minimum} to ${maximum}`, raw),
+    );
+  });
+
+export const integer = (minimum: number, maximum: number): z.ZodType<number> => number(minimum, maximum, "integer");
+
+export function readFlag(raw: unknown): Parsed<boolean> {
+  const parsed = parseValue(raw, { type: "short", flag: true });
+  return "value" in parsed ? { value: parsed.value === 1 } : expected("true or false", raw);
+}
+
+export const flag = leaf({ type: "boolean" }, readFlag);
+
+export function readChoice<T extends string>(raw: unknown, words: readonly T[]): Parsed<T> {
+  const value = words.find((word) => typeof raw === "string" && word.toLowerCase() === raw.trim().toLowerCase());
+  return value === undefined ? expected(`one of ${words.join(", ")}`, raw) : { value };
+}
+
+export const choice = <const T extends string>(words: readonly T[]): z.ZodType<T> =>
+  leaf({ enum: words }, (raw) => readChoice(raw, words));
+
+/** Text that fits a pattern. `what` completes "expected ...". */
+export const matching = (pattern: RegExp, what: string): z.ZodType<string> =>
+  leaf({ type: "string", pattern: pattern.source }, (raw) => {
+    const value = typeof raw === "string" || typeof raw === "number" ? String(raw).trim() : undefined;
+    return value !== undefined && pattern.test(value) ? { value } : expected(what, raw);
+  });
+
+export const text = matching(/^.{1,1024}$/, "one line of text");
+
+/** Its value is kept exactly, and shown in no message. */
+export const secret = leaf({ type: "string" }, (raw) =>
+  typeof raw === "string" && raw !== "" ? { value: raw } : { error: "expected text in quotes" },
+);
+
+const MUST = {
+  positive: { holds: (value: number) => value > 0, what: "a number above 0", shape: { exclusiveMinimum: 0 } },
+  "non-negative": { holds: (value: number) => value >= 0, what: "0 or more", shape: { minimum: 0 } },
+  "non-zero": { holds: (value: number) => value !== 0, what: "a number other than 0", shape: { not: { const: 0 } } },
+} as const;
+
+/** The value of a record's field, as a config holds it: a menu is its label. */
+export function readField(raw: unknown, spec: MotorField): Parsed<number | string> {
+  const parsed = parseValue(raw, spec, spec.labels) as Parsed<number | string>;
+  if ("error" in parsed) return spec.type === "string" ? parsed : withAdvice(raw, parsed);
+  if (typeof parsed.value === "string") return parsed;
+  const must = spec.must === undefined ? undefined : MUST[spec.must];
+  if (must !== undefined && !must.holds(parsed.value)) return expected(must.what, raw);
+  return { value: spec.labels?.[parsed.value] ?? parsed.value };
+}
+
+export function field(spec: MotorField): z.ZodType<number | string> {
+  const type = spec.type === "string" ? "string" : spec.type === "double" ? "number" : "integer";
+  const shape = spec.labels === undefined ? { type, ...(spec.must && MUST[spec.must].shape) } : { enum: spec.labels };
+  const schema = leaf({ ...shape, description: spec.description }, (raw) => readField(raw, spec));
+  return spec.type === "string" ? z.preprocess((raw) => raw ?? "", schema) : schema;
+}
+
+export const isMap = (raw: unknown): raw is Record<string, unknown> =>
+  typeof raw === "object" && raw !== null && !Array.isArray(raw);
+
+/** An empty value stands for an empty list, and one item for a list of it. */
+export const list = <T>(item: z.ZodType<T>): z.ZodType<T[]> =>
+  z.preprocess((raw) => (raw === null ? [] : Array.isArray(raw) ? raw : [raw]), z.array(item));
+
+/** What an issue about an unknown key carries, since only its path gives the key. */
+export interface UnknownKey {
+  readonly known: readonly string[];
+  readonly hasValue: boolean;
+}
+
+export const foldKey = (key: string): string => key.toLowerCase().replace(/[\s_-]/g, "");
+
+/** A map whose keys may be in any case. `prepare` may rewrite the map, once its keys are spelled properly. */
+export function section<Shape extends z.ZodRawShape>(
+  shape: Shape,
+  prepare?: (map: Record<string, unknown>) => Record<string, unknown>,
+): z.ZodType<z.output<z.ZodObject<Shape>>> {
+  const known = Object.keys(shape);
+  const spellings = new Map(known.map((key) => [foldKey(key), key]));
+  const respell = (raw: unknown): unknown => {
+    if (raw !== null && !isMap(raw)) return raw;
+    const given = Object.entries(raw ?? {}).filter(([, value]) => value !== undefined);
+    const taken = new Set(given.map(([key]) => key));
+    const entries = given.map(([key, value]) => {
+      const proper = spellings.get(foldKey(key));
+      if (proper === undefined || taken.has(proper)) return [key, value];
+      taken.add(proper);
+      return [proper, value];
+    });
+    return prepare?.(Object.fromEntries(entries)) ?? Object.fromEntries(entries);
+  };
+  const unknownKey = z.transform((raw, context) => {
+    const params: UnknownKey = { known, hasValue: raw !== null };
+    context.issues.push({ code: "custom", message: "unknown key", input: raw, params });
+  });
+  const error = `expected a map of keys, such as { ${known[0]}: ... }`;
+  const map = z.object(shape, { error }).catchall(unknownKey.meta({ not: {} }));
+  return z.preprocess(respell, map) as z.ZodType<z.output<z.ZodObject<Shape>>>;
+}
+
+/** A map, or in its place a word that `read` knows, such as `false`. */
+export function sectionOr<T, Word>(
+  map: z.ZodType<T>,
+  words: readonly unknown[],
+  read: (raw: unknown) => Parsed<Word | Record<string, unknown>>,
+): z.ZodType<T | Word> {
+  const either = z.transform((raw, context) => {
+    const word = isMap(raw) ? { value: raw } : read(raw);
+    if ("error" in word) context.issues.push({ code: "custom", message: word.error, input: raw });
+    else if (!isMap(word.value)) return word.value;
+    else {
+      const result = map.safeParse(word.value, { jitless: true });
+      if (result.success) return result.data;
+      context.issues.push(...(result.error.issues as z.core.$ZodRawIssue[]));
+    }
+    return undefined as T;
+  });
+  ALTERNATIVES.set(either, { map, words });
+  return either as z.ZodType<T | Word>;
+}
+
+/** The two sides of each `sectionOr`, for the JSON Schema. */
+export const ALTERNATIVES = new Map<unknown, { readonly map: z.ZodType; readonly words: readonly unknown[] }>();
