@@ -1,38 +1,32 @@
 import { defineConfig } from "vitest/config";
+import { LOOPBACK_ONLY } from "./test/support/tools.js";
 
-/** EPICS software broadcasts unless told otherwise; no test may leave loopback. */
-const env = {
-  EPICS_CA_AUTO_ADDR_LIST: "NO",
-  EPICS_CA_ADDR_LIST: "127.0.0.1",
-  EPICS_CAS_INTF_ADDR_LIST: "127.0.0.1",
-  EPICS_CAS_AUTO_BEACON_ADDR_LIST: "NO",
-  EPICS_CAS_BEACON_ADDR_LIST: "127.0.0.1",
-};
+const project = (name: string, testMs: number, poll: { timeout: number; interval: number }) => ({
+  name,
+  env: LOOPBACK_ONLY,
+  include: [`test/${name}/**/*.test.ts`],
+  testTimeout: testMs,
+  hookTimeout: testMs,
+  expect: { poll },
+});
 
 export default defineConfig({
   test: {
     projects: [
       {
         test: {
-          name: "unit",
-          env,
+          ...project("unit", 30_000, { timeout: 10_000, interval: 5 }),
           include: ["test/**/*.test.ts"],
-          exclude: ["test/interop/**"],
-          testTimeout: 30_000,
-          hookTimeout: 30_000,
-          expect: { poll: { timeout: 10_000, interval: 5 } },
+          exclude: ["test/interop/**", "test/install/**"],
         },
       },
       {
         test: {
-          name: "interop",
-          env,
-          include: ["test/interop/**/*.test.ts"],
-          testTimeout: 120_000,
-          hookTimeout: 120_000,
-          expect: { poll: { timeout: 20_000, interval: 20 } },
+          ...project("interop", 120_000, { timeout: 20_000, interval: 20 }),
+          globalSetup: "test/support/build.ts",
         },
       },
+      { test: project("install", 300_000, { timeout: 20_000, interval: 20 }) },
     ],
   },
 });

@@ -1,6 +1,4 @@
 import type { Database, Log } from "../../db/index.js";
-// biome-ignore lint/suspicious/noTsIgnore: the config module is added separately
-// @ts-ignore
 import type { Config } from "../config/index.js";
 
 /** What every transport is started with. The database is complete by then. */

@@ -7,6 +7,17 @@ export const ROOT = fileURLToPath(new URL("../..", import.meta.url));
 /** The conda environment that `.ci/install-tools` fills. */
 export const TOOLS = resolve(ROOT, process.env.PMAC_IOC_TOOLS || ".tools");
 
+/** EPICS software broadcasts unless told otherwise; no test may leave loopback. */
+export const LOOPBACK_ONLY = {
+  EPICS_CA_AUTO_ADDR_LIST: "NO",
+  EPICS_CA_ADDR_LIST: "127.0.0.1",
+  EPICS_CAS_INTF_ADDR_LIST: "127.0.0.1",
+  EPICS_CAS_AUTO_BEACON_ADDR_LIST: "NO",
+  EPICS_CAS_BEACON_ADDR_LIST: "127.0.0.1",
+  // The discard port, so that the developer's own repeater hears nothing of the tests.
+  EPICS_CAS_BEACON_PORT: "9",
+};
+
 function toolFolders() {
   const epics = join(TOOLS, "epics", "bin");
   const architectures = existsSync(epics) ? readdirSync(epics).map((name) => join(epics, name)) : [];
@@ -42,11 +53,7 @@ export function toolEnv(extra = {}) {
     ...process.env,
     PATH: toolFolders().join(delimiter),
     ...(libca && { PYEPICS_LIBCA: libca, EPICS_BASE: join(TOOLS, "epics") }),
-    EPICS_CA_AUTO_ADDR_LIST: "NO",
-    EPICS_CA_ADDR_LIST: "127.0.0.1",
-    EPICS_CAS_INTF_ADDR_LIST: "127.0.0.1",
-    EPICS_CAS_AUTO_BEACON_ADDR_LIST: "NO",
-    EPICS_CAS_BEACON_ADDR_LIST: "127.0.0.1",
+    ...LOOPBACK_ONLY,
     ...extra,
   };
 }

@@ -1,0 +1,128 @@
+import { execFileSync } from "node:child_process";
+import { cpSync, existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { join } from "node:path";
+import { pathToFileURL } from "node:url";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { FREE_PORTS, serving, spawnProgram } from "../support/cli.js";
+import { ROOT } from "../support/tools.js";
+
+const scratch = mkdtempSync(join(tmpdir(), "pmac-ioc-install-"));
+const repository = join(scratch, "repository");
+const clone = join(scratch, "clone");
+const { version, devDependencies } = JSON.parse(readFileSync(join(ROOT, "package.json"), "utf8"));
+
+const run = (cwd, command, ...args) => execFileSync(command, args, { cwd, encoding: "utf8", stdio: "pipe" });
+const npmInstall = (cwd, ...what) => run(cwd, "npm", "install", "--prefer-offline", "--no-audit", "--no-fund", ...what);
+let packed;
+
+/** The checkout as it stands, uncommitted changes too, in a repository of its own; then a stranger's clone of that. */
+beforeAll(() => {
+  const files = run(ROOT, "git", "ls-files", "-z", "--cached", "--others", "--exclude-standard").split("\0");
+  for (const file of files.filter((name) => name !== "" && existsSync(join(ROOT, name)))) {
+    cpSync(join(ROOT, file), join(repository, file));
+  }
+  run(repository, "git", "init");
+  run(repository, "git", "add", "--all");
+  const author = ["-c", "user.name=test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"];
+  run(repository, "git", ...author, "commit", "--message=Snapshot");
+  run(scratch, "git", "clone", repository, clone);
+  npmInstall(clone);
+  [packed] = Object.values(JSON.parse(run(clone, "npm", "pack", "--json", "--pack-destination", scratch)));
+});
+
+afterAll(() => rmSync(scratch, { recursive: true, force: true }));
+
+async function expectWorkingDemo(cwd, start, cli) {
+  const demo = await serving(spawnProgram([...start, ...FREE_PORTS], { cwd }));
+  const client = (...args) => spawnProgram([...cli, ...args, "--url", demo.url], { cwd }).exited;
+  await expect.poll(async () => (await client("get", "AXIS1:STATE")).stdout).toContain("idle");
+  expect(await client("put", "AXIS1", "5")).toMatchObject({ code: 0, stdout: "AXIS1  5.000 mm  ok\n" });
+  const panel = `http://127.0.0.1:${demo.ports.http}/`;
+  const files = [...(await (await fetch(panel)).text()).matchAll(/(?:src|href)="([^"]+)"/g)].map(([, file]) => file);
+  expect(files).toContain("panel.js");
+  for (const file of [...files, "metrics"]) expect([file, (await fetch(panel + file)).status]).toEqual([file, 200]);
+  expect((await demo.stop("SIGINT")).stderr).not.toContain('"error"');
+}
+
+const CONSUMER = `
+import { type Ioc, type Outcome, Pmac, type Reading, startIoc, startSimulator } from "pmac-ioc";
+
+const simulator = await startSimulator({ port: 0 });
+const pmac = await Pmac.open({ host: "127.0.0.1", port: simulator.port });
+await pmac.axis(1).moveAbsolute(100);
+await pmac.axis(1).waitUntilDone();
+const position: number = await pmac.axis(1).getPosition();
+await pmac.close();
+await simulator.close();
+
+const ioc: Ioc = await startIoc({ mqtt: { port: 0 }, ca: false, http: false, records: [{ name: "N", type: "ao" }] });
+const outcome: Outcome = await ioc.put("N", position);
+const reading: Reading = ioc.get("N");
+console.log(outcome.result, reading.value);
+await ioc.close();
+
+export const misuse = () => [
+  // @ts-expect-error
+  startIoc({ controlers: [] }),
+  // @ts-expect-error
+  pmac.axis("1"),
+];
+`;
+
+const STRICT = {
+  compilerOptions: {
+    strict: true,
+    exactOptionalPropertyTypes: true,
+    noUncheckedIndexedAccess: true,
+    skipLibCheck: false,
+    module: "nodenext",
+    target: "es2022",
+    types: ["node"],
+  },
+};
+
+test("a fresh clone serves the demo after npm install and npm start, with no second build and no file changed", async () => {
+  const main = join(clone, "dist/ioc/cli/main.js");
+  const builtMs = statSync(main).mtimeMs;
+  await expectWorkingDemo(clone, ["npm", "start", "--"], [main]);
+  expect(statSync(main).mtimeMs).toBe(builtMs);
+  expect(run(clone, "git", "status", "--porcelain")).toBe("");
+});
+
+test("the package holds the built code, the configs and nothing else", () => {
+  const needed =
+    /^(dist\/(db|ioc|protocol)\/.+\.(js|d\.ts)|dist\/panel\/[\w.]+|config\/.+\.(yaml|json|service)|package\.json|README\.md|LICENSE)$/;
+  const paths = packed.files.map(({ path }) => path);
+  expect(paths.filter((path) => !needed.test(path))).toEqual([]);
+  expect(paths).toEqual(expect.arrayContaining(["config/demo.yaml", "config/pmac-ioc@.service", "LICENSE"]));
+});
+
+test("the lock file ties nobody to one registry, and no dependency needs a build step", () => {
+  const packages = Object.entries(JSON.parse(readFileSync(join(ROOT, "package-lock.json"), "utf8")).packages);
+  expect(packages.filter(([, { resolved }]) => resolved !== undefined).map(([name]) => name)).toEqual([]);
+  const scripted = packages.filter(([name, { dev, hasInstallScript }]) => name !== "" && !dev && hasInstallScript);
+  // Its script only prints advice about version ranges.
+  expect(scripted.map(([name]) => name).filter((name) => name !== "node_modules/protobufjs")).toEqual([]);
+});
+
+test.each([
+  ["npm pack's file", () => join(scratch, packed.filename)],
+  ["a git URL", () => `git+${pathToFileURL(repository)}`],
+])("installed from %s, the demo works and a strict TypeScript program uses the library", async (name, source) => {
+  const cwd = join(scratch, name.replace(/\W/g, "-"));
+  mkdirSync(cwd);
+  writeFileSync(join(cwd, "package.json"), JSON.stringify({ private: true, type: "module" }));
+  npmInstall(cwd, source(), `@types/node@${devDependencies["@types/node"]}`);
+  const cli = join(cwd, "node_modules/.bin/pmac-ioc");
+  expect(run(cwd, cli, "--version")).toBe(`${version}\n`);
+  await expectWorkingDemo(cwd, [cli, "demo"], [cli]);
+
+  writeFileSync(join(cwd, "consumer.ts"), CONSUMER);
+  writeFileSync(join(cwd, "tsconfig.json"), JSON.stringify(STRICT));
+  const tsc = await spawnProgram([join(clone, "node_modules/.bin/tsc"), "-p", "."], { cwd }).exited;
+  expect(tsc).toMatchObject({ code: 0, stdout: "" });
+  // It ends by itself only if closing has left no timer or socket.
+  const consumer = await spawnProgram([process.execPath, "consumer.js"], { cwd }).exited;
+  expect(consumer).toMatchObject({ code: 0, stdout: "ok 100\n", stderr: "" });
+});
