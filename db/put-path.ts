@@ -69,7 +69,8 @@ export class PutPath {
     this.closed = true;
   }
 
-  private staleness({ replay, expires }: PutOptions): string | undefined {
+  private staleness({ refusal, replay, expires }: PutOptions): string | undefined {
+    if (refusal !== undefined) return refusal;
     if (replay !== undefined) return REPLAY_REASONS[replay];
     const lateMs = expires === undefined ? 0 : this.clock.now() - expires;
     return lateMs > 0 ? `the put expired ${Math.ceil(lateMs)} ms before it arrived` : undefined;

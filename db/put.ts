@@ -32,6 +32,8 @@ export interface PutOptions {
   readonly hold?: number | undefined;
   /** Set when the transport knows that nobody is asking for this now. */
   readonly replay?: "retained" | "will" | "redelivered" | undefined;
+  /** Set when the transport must not act now: the put ends `refused` with this reason, unless it is a stop. */
+  readonly refusal?: string | undefined;
   /** Set when the transport could not decode the request: the put ends `invalid` with this reason. */
   readonly undecodable?: string | undefined;
 }

@@ -49,6 +49,7 @@ export const STATES = [
 // biome-ignore format: one row for each field
 export const MOTOR_FIELDS = {
   VAL: { ...position, writable: true, range: "user", description: "Target position; a put moves the axis" },
+  GOTO: { ...position, writable: true, range: "user", description: "As VAL, but refused in SET mode, so that it can only move" },
   DVAL: { ...position, writable: true, range: "dial", description: "Target in dial coordinates" },
   RVAL: { ...counts, writable: true, range: "raw", description: "Target in counts" },
   RLV: { ...position, writable: true, description: "Move by this much from VAL" },

@@ -1,0 +1,235 @@
+import { COMMON_FIELDS } from "../common-fields.js";
+import type { AxisFrame, FrameSource } from "../frames.js";
+import type { Put } from "../put.js";
+import type { DbRecord, Meta, Pv, Value } from "../pv.js";
+import type { RecordServices } from "../services.js";
+import { AxisPvs, type Picture } from "./axis-pvs.js";
+import { AxisSettings } from "./axis-settings.js";
+import { describeField } from "./describe.js";
+import type { AxisDriver, AxisListener, AxisSample, AxisSetup, Pace } from "./driver.js";
+import { type MotorFieldName, motorField } from "./fields.js";
+import { countLimits, inversion } from "./limits.js";
+import { deadlineOf, paceOf, transition } from "./machine/machine.js";
+import { SETTINGS_LOST } from "./machine/readiness.js";
+import { type AxisEvent, type AxisState, type Effect, initialState, isDone } from "./machine/state.js";
+import type { Surroundings } from "./machine/step.js";
+import type { AxisOptions } from "./options.js";
+import { isStop, MOMENTARY, READBACKS, REQUESTS } from "./requests.js";
+import { changeSetting, type SettingChanges, type SettingKey } from "./settings.js";
+import { alarmOfAxis } from "./view.js";
+
+const LIMIT_KEYS = ["dhlm", "dllm"] as const;
+
+/** A motor record: the shell that feeds the state machine its events, carries out its effects and shows its state. */
+export class Axis implements DbRecord, AxisListener, FrameSource {
+  readonly name: string;
+  readonly kind = "axis";
+  readonly type = "motor";
+  readonly controller: string;
+  readonly listed: readonly Pv[];
+  private readonly settings: AxisSettings;
+  private readonly pvs: AxisPvs;
+  private state: AxisState;
+  private around: Surroundings;
+  private pace: Pace = { moving: false };
+  private deadline: { readonly atMs: number; cancel(): void } | undefined;
+  private closed = false;
+  /** Work that arrived from a monitor or an observer while other work was being shown. */
+  private backlog: (() => void)[] | undefined;
+
+  constructor(
+    private readonly options: AxisOptions,
+    private readonly driver: AxisDriver,
+    private readonly services: RecordServices,
+  ) {
+    this.name = options.name;
+    this.controller = options.controller;
+    this.settings = new AxisSettings(options, services, () => this.inTurn(() => this.settingsChanged()));
+    this.around = this.surroundings();
+    this.state = initialState(this.settings.lost ? `${this.name}: ${SETTINGS_LOST}` : "");
+    this.pvs = new AxisPvs(this, this.picture(), `@asyn(${options.controller},${options.motor})`, services.clock.now());
+    this.listed = this.pvs.listed;
+  }
+
+  field(name: string): Pv | undefined {
+    return this.pvs.field(name);
+  }
+
+  describe(name: string): Meta {
+    const field = motorField(name) ?? COMMON_FIELDS.get(name);
+    return field === undefined ? { description: "" } : describeField(name, field, this.settings.current);
+  }
+
+  isStop(field: string, value: Value): boolean {
+    return isStop(field, value);
+  }
+
+  write(field: string, value: Value, put: Put): void {
+    this.inTurn(() => {
+      if (MOMENTARY.has(field)) this.pvs.blink(field, value, this.services.clock.now());
+      if (motorField(field)?.setting) return this.writeSetting(field.toLowerCase() as SettingKey, value, put);
+      if (field === "RESET" && value === 1) return this.reset(put);
+      const event = REQUESTS[field as MotorFieldName]?.(Number(value), put, this.settings.current);
+      if (event === undefined) put.end("ok");
+      else this.apply(event);
+    });
+  }
+
+  readback(field: string): Value | null {
+    const pv = this.field(READBACKS[field] ?? field);
+    return pv === undefined || (pv.spec.reading && this.state.motion.kind === "offline") ? null : pv.value;
+  }
+
+  frame(): AxisFrame {
+    const value = (field: MotorFieldName): number => Number(this.field(field)?.value);
+    return { position: value("RBV"), velocity: value("ACTVEL"), error: value("FERROR"), status: value("MSTA") };
+  }
+
+  /** While on, moves are held; turning it off starts the held one together with those of other axes. */
+  defer(on: boolean): void {
+    this.dispatch({ kind: "defer", on });
+  }
+
+  setup(setup: AxisSetup): void {
+    this.inTurn(() => {
+      this.settings.adopt(setup);
+      this.around = this.surroundings();
+      this.apply({ kind: "setup", setup });
+    });
+  }
+
+  sample(sample: AxisSample): void {
+    if (!this.closed) this.dispatch({ kind: "sample", sample });
+  }
+
+  offline(reason: string): void {
+    if (!this.closed) this.dispatch({ kind: "offline", reason });
+  }
+
+  close(): void {
+    this.closed = true;
+    this.dispatch({ kind: "shutdown" });
+  }
+
+  private dispatch(event: AxisEvent): void {
+    this.inTurn(() => this.apply(event));
+  }
+
+  private inTurn(work: () => void): void {
+    if (this.backlog !== undefined) return void this.backlog.push(work);
+    const backlog = [work];
+    this.backlog = backlog;
+    try {
+      for (const next of backlog) next();
+    } finally {
+      this.backlog = undefined;
+    }
+  }
+
+  /** Commands leave first, for speed; outcomes come last, after the PVs that they speak of. */
+  private apply(event: AxisEvent): void {
+    const { clock } = this.services;
+    const { state, effects } = transition(this.state, event, this.around, clock.monotonic());
+    this.state = state;
+    this.keepPace();
+    let pulse = false;
+    for (const effect of effects) {
+      if (effect.kind === "send")
+        this.driver.send(effect.command, (result) => this.dispatch({ kind: "answer", sent: effect, result }));
+      if (effect.kind === "save") this.settings.change(effect.changes);
+      if (effect.kind === "save") this.around = this.surroundings();
+      pulse ||= effect.kind === "pulse";
+    }
+    this.pvs.show(this.picture(), event.kind === "sample" ? event.sample.time : clock.now(), pulse);
+    for (const effect of effects) this.report(effect);
+  }
+
+  private report(effect: Effect): void {
+    if (effect.kind === "accept") effect.put.accept();
+    if (effect.kind === "end") effect.put.end(effect.result, effect.message, effect.byCaller);
+    if (effect.kind === "save") this.settings.save(effect.changes, (failure) => this.endSave(effect.put, failure));
+  }
+
+  private keepPace(): void {
+    const pace = paceOf(this.state, this.around);
+    const { moving, arrivalMs, homingProgram } = this.pace;
+    if (pace.moving !== moving || pace.arrivalMs !== arrivalMs || pace.homingProgram !== homingProgram) {
+      this.pace = pace;
+      this.driver.pace(pace);
+    }
+    const atMs = deadlineOf(this.state);
+    if (atMs === this.deadline?.atMs) return;
+    this.deadline?.cancel();
+    this.deadline = undefined;
+    if (atMs === undefined) return;
+    const cancel = this.services.clock.after(Math.max(1, atMs - this.services.clock.monotonic()), () => {
+      // Forgetting it makes a timer that fired early be set again.
+      this.deadline = undefined;
+      this.dispatch({ kind: "deadline" });
+    });
+    this.deadline = { atMs, cancel };
+  }
+
+  private writeSetting(key: SettingKey, value: Value, put: Put): void {
+    const { motion, target } = this.state;
+    const standing = { dial: motion.kind === "offline" ? undefined : target, inMotion: !isDone(motion) };
+    const changes = changeSetting(key, value, this.settings.current, standing);
+    if (typeof changes === "string") return put.end("refused", `${this.name}: ${changes}`);
+    this.settings.change(changes);
+    this.settingsChanged();
+    this.settings.save(changes, (failure) => {
+      if (failure === undefined && this.mirrorsLimits(changes)) this.mirrorLimits(put);
+      else this.endSave(put, failure);
+    });
+  }
+
+  private mirrorsLimits(changes: SettingChanges): boolean {
+    const reachable = this.state.motion.kind !== "offline" && this.state.motion.kind !== "homing";
+    const sound = inversion(this.settings.current) === undefined;
+    return this.options.controllerLimits && reachable && sound && LIMIT_KEYS.some((key) => key in changes);
+  }
+
+  /** The setting stands even if the controller does not take it now, since every motion carries the limits too. */
+  private mirrorLimits(put: Put): void {
+    this.driver.send({ kind: "setLimits", limits: countLimits(this.settings.current) }, ({ kind }) =>
+      put.end(
+        "ok",
+        kind === "accepted" ? "" : `${this.name}: saved, but the controller gets the limit only with the next motion`,
+      ),
+    );
+  }
+
+  private reset(put: Put): void {
+    if (!this.settings.lost) {
+      this.apply({ kind: "reset" });
+      return put.end("ok");
+    }
+    this.settings.acknowledgeLoss((failure) =>
+      this.inTurn(() => {
+        this.around = this.surroundings();
+        if (failure === undefined) this.apply({ kind: "reset" });
+        this.endSave(put, failure);
+      }),
+    );
+  }
+
+  private endSave(put: Put, failure: string | undefined): void {
+    if (failure === undefined) put.end("ok");
+    else put.end("refused", `${this.name}: the setting could not be saved, so the old one stands: ${failure}`);
+  }
+
+  private settingsChanged(): void {
+    const before = this.around.settings;
+    this.around = this.surroundings();
+    this.apply({ kind: "settings", before });
+  }
+
+  private surroundings(): Surroundings {
+    return { name: this.name, policy: this.options, settings: this.settings.current, settingsLost: this.settings.lost };
+  }
+
+  private picture(): Picture {
+    const { settings, settingsLost } = this.around;
+    return { state: this.state, settings, alarm: alarmOfAxis(this.state, settings, settingsLost) };
+  }
+}

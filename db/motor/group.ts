@@ -1,0 +1,74 @@
+import type { Database } from "../database.js";
+import type { Put, Result } from "../put.js";
+import type { Value } from "../pv.js";
+import { ValueRecord, type ValueRecordOptions } from "../records/value-record.js";
+import type { RecordServices } from "../services.js";
+import { Axis } from "./axis.js";
+import type { AxisDriver } from "./driver.js";
+import type { AxisOptions } from "./options.js";
+
+export interface AxisWiring {
+  readonly options: AxisOptions;
+  readonly driver: AxisDriver;
+}
+
+/** Writes one field of every axis in the same tick, and ends the put when all have ended: `ok` only if all are. */
+function writeAll(axes: readonly Axis[], field: string, value: Value, put: Put): void {
+  let waiting = axes.length;
+  const failures: { readonly result: Result; readonly message: string }[] = [];
+  const end = (result: Result, message = ""): void => {
+    if (result !== "ok") failures.push({ result, message });
+    if (--waiting > 0) return;
+    const [first] = failures;
+    const others = failures.length > 1 ? ` (and ${failures.length - 1} more of the ${axes.length} axes failed)` : "";
+    put.end(first?.result ?? "ok", first === undefined ? "" : first.message + others);
+  };
+  if (axes.length === 0) return put.end("ok");
+  for (const axis of axes)
+    axis.write(field, value, { caller: put.caller, hold: undefined, accept: () => put.accept(), end });
+}
+
+/** Adds one controller's axes, and the PVs that act on all of them. `prefix` leads the names of those. */
+export function addAxes(
+  db: Database,
+  services: RecordServices,
+  prefix: string,
+  wirings: readonly AxisWiring[],
+  controller = wirings[0]?.options.controller ?? prefix,
+): Axis[] {
+  const axes = wirings.map(({ options, driver }) => db.add(new Axis(options, driver, services)));
+  // Screens and libraries that were written for the synApps motor database look for this record.
+  for (const axis of axes) db.alias(`${axis.name}_able`, axis, "ABLE");
+
+  const addFlag = (name: string, desc: string, options: Partial<ValueRecordOptions>): ValueRecord =>
+    db.add(
+      new ValueRecord(
+        {
+          name: `${prefix}:${name}`,
+          type: "bo",
+          kind: "controller",
+          controller,
+          settings: { desc, val: 0 },
+          ...options,
+        },
+        services,
+      ),
+    );
+
+  addFlag("STOP_ALL", "Write 1: stop every axis", {
+    val: { stopsAll: true },
+    isStop: (value) => value === 1,
+    write: (value, put) => (value === 1 ? writeAll(axes, "STOP", 1, put) : put.end("ok")),
+  });
+  addFlag("KILL_ALL", "Write 1: kill every axis", {
+    write: (value, put) => (value === 1 ? writeAll(axes, "CNEN", 0, put) : put.end("ok")),
+  });
+  const defer = addFlag("DEFER", "1 holds moves; 0 starts them together", {
+    write: (value, put) => {
+      defer.set(value);
+      for (const axis of axes) axis.defer(value === 1);
+      put.end("ok");
+    },
+  });
+  return axes;
+}

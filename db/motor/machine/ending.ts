@@ -1,0 +1,103 @@
+import { NO_ALARM, worse } from "../../alarm.js";
+import type { Put } from "../../put.js";
+import { countLimits } from "../limits.js";
+import type { Refusal } from "../plan.js";
+import { dialOfCounts } from "../units.js";
+import { Gate, isDone, type Motion, putOf, type Verdict } from "./state.js";
+import type { Step } from "./step.js";
+import { refusal } from "./verdicts.js";
+import { answered, demandOf } from "./watch.js";
+
+export const wasHoming = (motion: Motion): boolean =>
+  motion.kind === "homing" || (motion.kind === "stopping" && motion.wasHoming);
+
+/** Shows a verdict on the record. A milder alarm never hides one that is still latched. */
+export function record(step: Step, verdict: Verdict): void {
+  step.state.result = verdict.result;
+  step.state.message = step.sentence(verdict.message);
+  step.state.latched = worse(verdict.alarm, step.state.latched);
+}
+
+/** Clears what the last motion left, as a new one is accepted. */
+export function begin({ state }: Step): void {
+  state.latched = NO_ALARM;
+  state.result = "";
+  state.message = "";
+  state.softLimitHit = false;
+  state.retries = 0;
+}
+
+/** Comes to rest where the latest sample is. VAL follows RBV, unless the motion arrived at this dial position. */
+export function rest(step: Step, arrivedAt?: number): void {
+  const { state, sample } = step;
+  state.motion = { kind: "idle", restingAt: demandOf(sample), stuck: sample.driven };
+  state.target = arrivedAt ?? dialOfCounts(sample.position, step.settings);
+}
+
+/** Ends the present motion, and its put, with the axis at rest. */
+export function finish(step: Step, verdict: Verdict | undefined, arrivedAt?: number): void {
+  const { state } = step;
+  const { motion } = state;
+  const put = putOf(motion);
+  rest(step, arrivedAt);
+  if (wasHoming(motion) && step.around.policy.controllerLimits) {
+    step.send({ kind: "setLimits", limits: countLimits(step.settings) });
+  }
+  if (verdict !== undefined) record(step, verdict);
+  if (put !== undefined && verdict !== undefined) step.end(put, verdict.result, verdict.message, verdict.byCaller);
+  if (put !== undefined && state.gate === Gate.MOVE) state.gate = Gate.PAUSE;
+  if (motion.kind === "stopping") for (const stop of motion.stops) step.end(stop, "ok");
+}
+
+/** Whether a stop must also end the homing program, which would otherwise go on to its next move. */
+export function endsHoming({ state, around }: Step): boolean {
+  if (around.policy.home !== "program") return false;
+  const { motion, sample } = state;
+  if (wasHoming(motion)) return true;
+  return motion.kind === "external" && (motion.ours === "home" || sample?.program?.busy === true);
+}
+
+/** Waits for rest with the outcome decided. `ticket` is the command that brings that about, if there is one. */
+export function awaitRest(step: Step, verdict: Verdict | undefined, ticket?: number): void {
+  const { motion } = step.state;
+  const watch = step.watch(ticket ?? 0);
+  step.state.motion =
+    motion.kind === "stopping"
+      ? { ...motion, verdict, watch: ticket === undefined ? motion.watch : watch }
+      : {
+          kind: "stopping",
+          put: putOf(motion),
+          verdict,
+          goalCounts: "move" in motion ? motion.move.dial / step.settings.mres : undefined,
+          wasHoming: wasHoming(motion),
+          stops: [],
+          watch: ticket === undefined ? answered(watch, step.nowMs) : watch,
+        };
+}
+
+/** Stops the motor, and ends the motion with this verdict once it rests. */
+export function halt(step: Step, verdict: Verdict | undefined, stop?: Put): void {
+  awaitRest(step, verdict, step.send({ kind: "stop", endHoming: endsHoming(step) }, stop));
+}
+
+/** Turns down a motion. With none under way, DMOV and the alarm say so too, for clients that watch nothing else. */
+export function refuse(step: Step, put: Put, { refusal: message, softLimit }: Refusal): void {
+  step.end(put, "refused", message);
+  if (!isDone(step.state.motion)) return;
+  record(step, refusal(message));
+  step.state.softLimitHit = softLimit === true;
+  step.effects.push({ kind: "pulse" });
+}
+
+/** Ends the puts of the present motion, which `successor` is about to replace. */
+export function supersede(step: Step, successor: Put): void {
+  const { motion } = step.state;
+  const put = putOf(motion);
+  if (motion.kind === "stopping") {
+    const { verdict, stops } = motion;
+    if (put !== undefined && verdict !== undefined) step.end(put, verdict.result, verdict.message, verdict.byCaller);
+    for (const stop of stops) step.end(stop, "ok", "a new motion began before the axis was at rest");
+  } else if (put !== undefined) {
+    step.end(put, "superseded", "replaced by a newer motion", put.caller.client === successor.caller.client);
+  }
+}

@@ -1,0 +1,86 @@
+import { countLimits } from "../limits.js";
+import { type Profile, profileError, profileOf, type Refusal } from "../plan.js";
+import { awaitRest, begin, finish, halt, refuse } from "./ending.js";
+import { termsOf, unreadyNow } from "./readiness.js";
+import type { EventOf, MotionOf } from "./state.js";
+import type { Step } from "./step.js";
+import { fault, limitStop, miss, noProgress, OK, powerLoss } from "./verdicts.js";
+import { abandoned, atRest, believable, demandOf, noiseBand, overdueToStart, stalled } from "./watch.js";
+
+/** A homing program may move other motors, or wait, while this one stands still. */
+const PROGRAM_PATIENCE_MS = 300_000;
+
+function planHome(step: Step): Profile | Refusal {
+  if (step.around.policy.home === "none") return { refusal: "homing is turned off for this axis (home: none)" };
+  const blocked = unreadyNow(step);
+  if (blocked !== undefined) return blocked;
+  if (step.state.motion.kind !== "idle") return { refusal: "it cannot be homed during another motion; stop it first" };
+  const { settings, setup } = step;
+  const profile = profileOf(settings.hvel, settings.accl, settings);
+  if (settings.hvel === 0) return { ...profile, speed: Math.abs(setup.homeSpeed) };
+  const unfit = profileError(profile, settings, setup);
+  return unfit === undefined ? profile : { refusal: unfit };
+}
+
+export function requestHome(step: Step, { put, field }: EventOf<"home">): void {
+  const profile = planHome(step);
+  if ("refusal" in profile) return refuse(step, put, profile);
+  const { state, settings } = step;
+  const { autoEnable, home } = step.around.policy;
+  begin(step);
+  const terms = termsOf(step, profile, autoEnable);
+  // Homing is exempt from the soft limits. The controller applies its own to the way back to zero, so those that would
+  // bar it are lifted until homing has ended.
+  const { low = 0, high = 0 } = countLimits(settings);
+  const limits = terms.limits && (low > 0 || high < 0) ? { low: undefined, high: undefined } : terms.limits;
+  const ticket = step.send({ kind: "home", speed: settings.hvel === 0 ? undefined : profile.speed, ...terms, limits });
+  state.profile = profile;
+  if (home === "search") state.forward = step.setup.homeSpeed > 0;
+  state.motion = { kind: "homing", put, field, seenBusy: false, watch: step.watch(ticket, profile.speed) };
+}
+
+export function followHoming(step: Step, motion: MotionOf<"homing">): void {
+  if (step.around.policy.home === "program") followProgram(step, motion);
+  else followSearch(step, motion);
+}
+
+function followSearch(step: Step, motion: MotionOf<"homing">): void {
+  const { sample, setup } = step;
+  const { watch } = motion;
+  const lost = powerLoss(step);
+  if (lost !== undefined) return believable(watch, sample, setup) ? awaitRest(step, lost) : undefined;
+  if (sample.driven) return stalled(watch, sample) ? halt(step, noProgress(step)) : undefined;
+  // Until the search is seen to start, home-complete may be left over from the last one.
+  if (!believable(watch, sample, setup) || !atRest(watch, sample)) return;
+  if (!watch.started && !overdueToStart(watch, sample, setup)) return;
+  if (sample.homed && Math.abs(demandOf(sample)) < noiseBand(setup)) return finish(step, OK, 0);
+  if (!abandoned(watch, sample, setup)) return;
+  const limit = limitStop(step);
+  if (limit !== undefined) return finish(step, limit);
+  if (!watch.started) return halt(step, fault("the controller accepted the home search but did not start it"));
+  const where = step.place(sample.position);
+  finish(
+    step,
+    sample.homed
+      ? miss(`found home, but stopped at ${where} on the way to it`)
+      : fault(`the search ended at ${where} without finding home`),
+  );
+}
+
+/** The program may kill the motor and run it into limits on purpose, so while it is busy only it can judge. */
+function followProgram(step: Step, motion: MotionOf<"homing">): void {
+  const { sample, setup } = step;
+  const { watch, seenBusy } = motion;
+  const { program } = sample;
+  if (program === undefined || program.busy || sample.driven) {
+    if (sample.askedMs - watch.anchorMs > PROGRAM_PATIENCE_MS) return halt(step, noProgress(step));
+    if (program?.busy && !seenBusy) step.state.motion = { ...motion, seenBusy: true };
+    return;
+  }
+  if (!seenBusy && !overdueToStart(watch, sample, setup)) return;
+  if (!atRest(watch, sample)) return;
+  if (program.failed) return finish(step, fault("the homing program reported a failure"));
+  if (!seenBusy)
+    return halt(step, fault("the homing program never showed itself busy; is it loaded, and allowed to run?"));
+  finish(step, sample.fault === undefined ? OK : fault(`the motor tripped: ${sample.fault}`));
+}

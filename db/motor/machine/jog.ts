@@ -1,0 +1,111 @@
+import { NO_ALARM } from "../../alarm.js";
+import type { Put } from "../../put.js";
+import { countLimits, inversion } from "../limits.js";
+import { type Profile, profileError, profileOf, type Refusal } from "../plan.js";
+import { countSense } from "../units.js";
+import { awaitRest, begin, finish, halt, refuse, supersede } from "./ending.js";
+import { intoLimit, isOurs, termsOf, unreadyNow } from "./readiness.js";
+import type { EventOf, JogField, MotionOf } from "./state.js";
+import type { Step } from "./step.js";
+import { requestStop } from "./stop.js";
+import { fault, limitHit, limitStop, noProgress, OK, powerLoss, sideOf } from "./verdicts.js";
+import { abandoned, atRest, believable, demandOf, noiseBand, overdueToStart, stalled } from "./watch.js";
+
+/** A client that vanishes never writes its 0, so only the latest are remembered. */
+const MAX_HOLDERS = 256;
+
+interface Jog {
+  readonly direction: 1 | -1;
+  readonly endCounts: number | undefined;
+  readonly profile: Profile;
+}
+
+function planJog(step: Step, field: JogField): Jog | Refusal {
+  const blocked = unreadyNow(step);
+  if (blocked !== undefined) return blocked;
+  const { settings, setup, sample } = step;
+  const inverted = inversion(settings);
+  if (inverted !== undefined) return { refusal: inverted, softLimit: true };
+  const direction = (field === "JOGF") === countSense(settings) > 0 ? 1 : -1;
+  const limit = countLimits(settings)[direction > 0 ? "high" : "low"];
+  // The end point is the controller's to keep, so that the jog stops there even if the link drops.
+  const endCounts = limit === undefined ? undefined : Math.max(-setup.maxCounts, Math.min(setup.maxCounts, limit));
+  if (endCounts !== undefined && (endCounts - demandOf(sample)) * direction < 0.5) {
+    return {
+      refusal: `it is at or beyond its ${sideOf(step, direction > 0)} soft limit of ${step.place(endCounts)}`,
+      softLimit: true,
+    };
+  }
+  const profile = profileOf(settings.jvel, settings.jvel / settings.jar, settings);
+  const unfit = profileError(profile, settings, setup);
+  return unfit === undefined ? (intoLimit(step, direction) ?? { direction, endCounts, profile }) : { refusal: unfit };
+}
+
+function startJog(step: Step, put: Put, field: JogField): void {
+  const jog = planJog(step, field);
+  if ("refusal" in jog) return refuse(step, put, jog);
+  const { state } = step;
+  const { direction, endCounts, profile } = jog;
+  const overrides = isOurs(state.motion, step.sample.driven);
+  supersede(step, put);
+  begin(step);
+  const terms = { speed: profile.speed, ...termsOf(step, profile, step.around.policy.autoEnable) };
+  const ticket = step.send(
+    endCounts === undefined ? { kind: "jog", direction, ...terms } : { kind: "move", counts: endCounts, ...terms },
+  );
+  state.profile = profile;
+  state.forward = direction > 0;
+  const holdUntilMs = put.hold === undefined ? undefined : step.nowMs + put.hold * 1000;
+  const watch = step.watch(ticket, profile.speed);
+  state.motion = { kind: "jogging", put, field, direction, endCounts, holdUntilMs, overrides, watch };
+}
+
+function releaseJog(step: Step, put: Put, field: JogField): void {
+  const { state } = step;
+  const { motion } = state;
+  state.holders = state.holders.filter((client) => client !== put.caller.client);
+  if (motion.kind === "jogging" && motion.field === field) return halt(step, OK, put);
+  if ("ours" in motion && motion.ours === "jog") return requestStop(step, put);
+  step.end(put, "ok");
+}
+
+export function requestJog(step: Step, { put, field, on }: EventOf<"jog">): void {
+  if (!on) return releaseJog(step, put, field);
+  if (put.hold === undefined) return startJog(step, put, field);
+  const { state } = step;
+  const { motion } = state;
+  const { client } = put.caller;
+  if (!state.holders.includes(client)) {
+    // Noted even if it is refused, or a repeat would start the jog as soon as the cause had cleared.
+    state.holders = [...state.holders.slice(1 - MAX_HOLDERS), client];
+    return startJog(step, put, field);
+  }
+  if (motion.kind !== "jogging" || motion.field !== field || motion.put.caller.client !== client) {
+    return step.end(put, "refused", `this client's jog has ended; write 0 to ${field} before starting another`);
+  }
+  state.motion = { ...motion, holdUntilMs: step.nowMs + put.hold * 1000 };
+  step.end(put, "ok");
+}
+
+export function checkHold(step: Step): void {
+  const { motion } = step.state;
+  if (motion.kind !== "jogging" || motion.holdUntilMs === undefined || step.nowMs < motion.holdUntilMs) return;
+  halt(step, { result: "stopped", message: "the jog was not repeated within its hold time", alarm: NO_ALARM });
+}
+
+export function followJog(step: Step, { direction, endCounts, watch }: MotionOf<"jogging">): void {
+  const { sample, setup } = step;
+  const lost = powerLoss(step);
+  if (lost !== undefined) return believable(watch, sample, setup) ? awaitRest(step, lost) : undefined;
+  if (sample.driven) return stalled(watch, sample) ? halt(step, noProgress(step)) : undefined;
+  if (!abandoned(watch, sample, setup) || !atRest(watch, sample)) return;
+  if (endCounts !== undefined && Math.abs(demandOf(sample) - endCounts) < (watch.started ? noiseBand(setup) : 0.5)) {
+    step.state.softLimitHit = true;
+    return finish(step, limitHit(step, direction > 0, "soft limit"));
+  }
+  if (!watch.started && !overdueToStart(watch, sample, setup)) return;
+  const limit = limitStop(step);
+  if (limit !== undefined) return finish(step, limit);
+  if (!watch.started) return halt(step, fault("the controller accepted the jog but did not start it"));
+  finish(step, { result: "stopped", message: "something other than this IOC ended the jog", alarm: NO_ALARM });
+}

@@ -1,0 +1,193 @@
+import { nearestCount } from "../limits.js";
+import { type Leg, planMove, profileOf, type Refusal, targetRefusal, travelMs } from "../plan.js";
+import { dialOfCounts, dialOfUser, sense, sum, withUnits } from "../units.js";
+import { awaitRest, begin, finish, halt, refuse, supersede } from "./ending.js";
+import { intoLimit, isOurs, termsOf, unready } from "./readiness.js";
+import { redefine } from "./redefine.js";
+import { type EventOf, Gate, type MotionOf, type Move } from "./state.js";
+import type { Step } from "./step.js";
+import { fault, limitStop, miss, noProgress, OK, powerLoss, refusal } from "./verdicts.js";
+import { abandoned, atRest, believable, demandOf, noiseBand, overdueToStart, settled, stalled } from "./watch.js";
+
+/** The demand has reached a whole count when it is closer than this. */
+const HALF_COUNT = 0.5;
+
+const deadband = ({ settings }: Step): number => settings.rdbd / Math.abs(settings.mres) + 1e-9;
+
+export const within = (step: Step, counts: number): boolean =>
+  Math.abs(step.sample.position - counts) <= deadband(step);
+
+const demandAt = (step: Step, counts: number, band = HALF_COUNT): boolean =>
+  Math.abs(demandOf(step.sample) - counts) < band;
+
+function dialOf(step: Step, { coordinate, value }: EventOf<"target">): number {
+  const { settings, state } = step;
+  if (coordinate === "user" || coordinate === "goto") return dialOfUser(value, settings);
+  if (coordinate === "raw") return dialOfCounts(value, settings);
+  if (coordinate === "dial") return value;
+  // VAL is not where the axis is heading during a jog, a stop or someone else's move.
+  const aimed = state.motion.kind === "idle" || "move" in state.motion;
+  const from = aimed ? state.target : state.sample && dialOfCounts(state.sample.position, settings);
+  return sum(from ?? Number.NaN, value * sense(settings));
+}
+
+/** The legs that take the axis to a dial position from where it is now. None when it is there already. */
+function route(step: Step, dial: number, mayPower: boolean): readonly Leg[] | Refusal {
+  const blocked = unready(step, mayPower);
+  if (blocked !== undefined) return blocked;
+  const { state, sample, settings, setup } = step;
+  if (step.around.policy.requireHomed && !state.homed) return { refusal: "it must be homed first (requireHomed)" };
+  const resting = state.motion.kind === "idle" && !sample.driven;
+  const counts = nearestCount(dial, settings);
+  if (resting && sample.powered && demandAt(step, counts) && within(step, counts)) {
+    return targetRefusal(dial, counts, settings, setup) ?? [];
+  }
+  const legs = planMove(dial, { counts: sample.position, atRest: resting }, settings, setup);
+  if ("refusal" in legs) return legs;
+  return intoLimit(step, Math.round((legs[0]?.counts ?? counts) - sample.position)) ?? legs;
+}
+
+function sendLeg(
+  step: Step,
+  move: Move,
+  leg: Leg,
+  later: readonly Leg[],
+  phase: MotionOf<"moving">["phase"],
+  together = false,
+): void {
+  const { state, sample } = step;
+  const overrides = phase === "first" && isOurs(state.motion, sample.driven);
+  const terms = termsOf(step, leg, phase === "first" && move.mayPower);
+  const ticket = step.send({ kind: "move", counts: leg.counts, speed: leg.speed, together, ...terms });
+  state.profile = leg;
+  if (!demandAt(step, leg.counts)) state.forward = leg.counts > demandOf(sample);
+  const watch = step.watch(ticket, leg.speed);
+  state.motion = { kind: "moving", move, leg, later, phase, overrides, watch, arrivalMs: undefined };
+}
+
+function launch(step: Step, move: Move, [leg, ...later]: readonly Leg[], together: boolean): void {
+  if (leg !== undefined) return sendLeg(step, move, leg, later, "first", together);
+  // Nothing need be sent, but only a fresh sample can show that the axis is still there.
+  const counts = nearestCount(move.dial, step.settings);
+  step.state.motion = { kind: "settling", move, counts, untilMs: step.nowMs, delayed: false };
+  step.accept(move.put);
+}
+
+const isHeld = ({ state }: Step): boolean => state.deferred || state.gate === Gate.PAUSE;
+
+export function requestTarget(step: Step, event: EventOf<"target">): void {
+  const { state } = step;
+  const { put } = event;
+  const dial = dialOf(step, event);
+  if (state.setMode) return redefine(step, put, dial, event.coordinate);
+  const move: Move = { put, dial, mayPower: step.around.policy.autoEnable };
+  const legs = route(step, dial, move.mayPower);
+  if ("refusal" in legs) return refuse(step, put, legs);
+  supersede(step, put);
+  begin(step);
+  state.target = dial;
+  if (!isHeld(step)) return launch(step, move, legs, false);
+  if (state.motion.kind === "jogging") step.send({ kind: "stop", endHoming: false });
+  state.motion = { kind: "held", move };
+  step.accept(put);
+}
+
+/** Starts the held move if nothing holds it any longer. Much may have changed, so it is checked afresh. */
+export function release(step: Step, together: boolean): void {
+  const { motion } = step.state;
+  if (motion.kind !== "held" || isHeld(step)) return;
+  const legs = route(step, motion.move.dial, motion.move.mayPower);
+  if (!("refusal" in legs)) return launch(step, motion.move, legs, together);
+  step.state.softLimitHit = legs.softLimit === true;
+  if (step.sample.driven) halt(step, refusal(legs.refusal));
+  else finish(step, refusal(legs.refusal));
+}
+
+export function followHeld(step: Step, { move }: MotionOf<"held">, wasPowered: boolean): void {
+  const lost = powerLoss(step);
+  if (lost !== undefined && (wasPowered || !move.mayPower) && step.state.switching.length === 0) awaitRest(step, lost);
+}
+
+/** When the leg should end, counting from the controller's answer. */
+export function firstArrival(step: Step, { leg }: MotionOf<"moving">): number {
+  const { sample, setup } = step;
+  return (
+    step.nowMs + setup.startDelayMs + travelMs(Math.abs(leg.counts - demandOf(sample)), leg, setup, !sample.driven)
+  );
+}
+
+export function followMove(step: Step, motion: MotionOf<"moving">): void {
+  const { sample, setup } = step;
+  const { leg, watch } = motion;
+  const lost = powerLoss(step);
+  if (lost !== undefined) return believable(watch, sample, setup) ? awaitRest(step, lost) : undefined;
+  if (sample.driven) {
+    if (stalled(watch, sample)) return halt(step, noProgress(step));
+    // The first estimate knows nothing of S-curves or the feed-rate override.
+    const soonestMs = sample.askedMs + travelMs(Math.abs(leg.counts - demandOf(sample)), leg, setup, false);
+    if (!watch.unchanged && soonestMs > (motion.arrivalMs ?? 0))
+      step.state.motion = { ...motion, arrivalMs: soonestMs };
+    return;
+  }
+  // Only the demand can tell an arrival from a status word that has not yet noticed the start. Dither blurs it.
+  const blurred = watch.started && !sample.stoppedOnLimit && believable(watch, sample, setup);
+  if (
+    demandAt(step, leg.counts) ||
+    (blurred && demandAt(step, leg.counts, Math.min(deadband(step), noiseBand(setup))))
+  ) {
+    if ((sample.inPosition && within(step, leg.counts)) || settled(watch, sample)) legDone(step, motion);
+    return;
+  }
+  if (abandoned(watch, sample, setup) && atRest(watch, sample)) cutShort(step, motion);
+}
+
+/** The controller has stopped driving the motor, with the demand somewhere other than the end of the leg. */
+function cutShort(step: Step, motion: MotionOf<"moving">): void {
+  const { sample, setup } = step;
+  const { leg, watch } = motion;
+  const limit = limitStop(step);
+  const waiting = !watch.started && !overdueToStart(watch, sample, setup);
+  if (limit !== undefined && (!waiting || intoLimit(step, leg.counts - sample.position))) return finish(step, limit);
+  if (waiting) return;
+  if (within(step, leg.counts) && demandAt(step, leg.counts, noiseBand(setup))) return legDone(step, motion);
+  if (!watch.started) return halt(step, fault("the controller accepted the move but did not start it"));
+  // A retry would overrule whoever stopped it.
+  finish(step, miss(`something other than this IOC ended the move, at ${step.place(sample.position)}`));
+}
+
+function legDone(step: Step, { move, leg, later: [next, ...later] }: MotionOf<"moving">): void {
+  if (next !== undefined) return sendLeg(step, move, next, later, "backlash");
+  const { dly } = step.settings;
+  if (dly === 0) return judge(step, move, leg.counts);
+  step.state.motion = { kind: "settling", move, counts: leg.counts, untilMs: step.nowMs + dly * 1000, delayed: true };
+}
+
+export function followSettling(step: Step, { move, counts, untilMs }: MotionOf<"settling">): void {
+  const { sample } = step;
+  const lost = powerLoss(step);
+  if (lost !== undefined) return awaitRest(step, lost);
+  const displaced = sample.driven || !demandAt(step, counts, noiseBand(step.setup));
+  if (displaced) return awaitRest(step, miss("something other than this IOC moved the motor before it had settled"));
+  if (sample.askedMs >= untilMs) judge(step, move, counts);
+}
+
+/** The demand is at the target and the motor has settled: it has arrived, is tried again, or has missed. */
+function judge(step: Step, move: Move, counts: number): void {
+  const { state, sample, settings } = step;
+  if (within(step, counts)) return finish(step, OK, move.dial);
+  const blocked = intoLimit(step, counts - sample.position) && limitStop(step);
+  if (blocked !== undefined) return finish(step, blocked);
+  if (state.retries < settings.rtry) {
+    state.retries += 1;
+    const profile = state.profile ?? profileOf(settings.velo, settings.accl, settings);
+    return sendLeg(step, move, { ...profile, counts }, [], "retry");
+  }
+  const distance = withUnits(Math.abs(dialOfCounts(sample.position - counts, settings)), settings);
+  const tries = state.retries === 0 ? "" : `, after ${state.retries} ${state.retries === 1 ? "retry" : "retries"}`;
+  finish(
+    step,
+    miss(
+      `came to rest ${distance} from ${step.place(counts)}, outside RDBD of ${withUnits(settings.rdbd, settings)}${tries}`,
+    ),
+  );
+}

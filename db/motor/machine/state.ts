@@ -1,0 +1,205 @@
+import { type Alarm, NO_ALARM } from "../../alarm.js";
+import type { Put, Result } from "../../put.js";
+import type { AxisCommand, AxisSample, AxisSetup, CommandResult } from "../driver.js";
+import type { Leg, Profile } from "../plan.js";
+import type { SettingChanges, Settings } from "../settings.js";
+import type { Watch } from "./watch.js";
+
+export type JogField = "JOGF" | "JOGR";
+export type HomeField = "HOME" | "HOMF" | "HOMR";
+
+/** The values of SPMG. */
+export const Gate = { STOP: 0, PAUSE: 1, MOVE: 2, GO: 3 } as const;
+
+/** How a motion ends. */
+export interface Verdict {
+  readonly result: Result;
+  readonly message: string;
+  readonly alarm: Alarm;
+  readonly byCaller?: boolean;
+}
+
+/** A move that somebody asked for. */
+export interface Move {
+  readonly put: Put;
+  readonly dial: number;
+  readonly mayPower: boolean;
+}
+
+export type Motion =
+  /** `ours` is the jog or homing that may still be running out of sight. */
+  | { readonly kind: "offline"; readonly reason: string; readonly ours?: "jog" | "home" | undefined }
+  /** `stuck`: the controller still claims to drive the motor, but it has been given up as not moving. */
+  | { readonly kind: "idle"; readonly restingAt: number; readonly stuck: boolean }
+  /** Waiting for SPMG or DEFER. The motor may still be finishing an earlier motion. */
+  | { readonly kind: "held"; readonly move: Move }
+  | {
+      readonly kind: "moving";
+      readonly move: Move;
+      readonly leg: Leg;
+      readonly later: readonly Leg[];
+      readonly phase: "first" | "backlash" | "retry";
+      /** It was sent over a motion of ours, which would carry on if the controller refused this one. */
+      readonly overrides: boolean;
+      readonly watch: Watch;
+      readonly arrivalMs: number | undefined;
+    }
+  /** Judged by the first sample that is asked for after `untilMs`. */
+  | {
+      readonly kind: "settling";
+      readonly move: Move;
+      readonly counts: number;
+      readonly untilMs: number;
+      readonly delayed: boolean;
+    }
+  | {
+      readonly kind: "jogging";
+      readonly put: Put;
+      readonly field: JogField;
+      readonly direction: 1 | -1;
+      readonly endCounts: number | undefined;
+      readonly holdUntilMs: number | undefined;
+      readonly overrides: boolean;
+      readonly watch: Watch;
+    }
+  | {
+      readonly kind: "homing";
+      readonly put: Put;
+      readonly field: HomeField;
+      readonly seenBusy: boolean;
+      readonly watch: Watch;
+    }
+  /** Coming to rest, with the outcome already decided. `stops` are the puts that asked for it. */
+  | {
+      readonly kind: "stopping";
+      readonly put: Put | undefined;
+      readonly verdict: Verdict | undefined;
+      readonly goalCounts: number | undefined;
+      readonly wasHoming: boolean;
+      readonly stops: readonly Put[];
+      readonly watch: Watch;
+    }
+  | {
+      readonly kind: "redefining";
+      readonly put: Put;
+      readonly dial: number;
+      readonly keepUser: number | undefined;
+      readonly watch: Watch;
+    }
+  /** Moved by something other than this IOC, or by a jog of ours from before the link was lost. */
+  | { readonly kind: "external"; readonly ours?: "jog" | "home" | undefined; readonly watch: Watch };
+
+export type MotionOf<K extends Motion["kind"]> = Extract<Motion, { readonly kind: K }>;
+
+/** A put to CNEN or ENABLE that a sample has yet to confirm. */
+export interface Switching {
+  readonly put: Put;
+  readonly flag: "powered" | "activated";
+  readonly on: boolean;
+  readonly ticket: number;
+  readonly answeredMs: number | undefined;
+}
+
+export interface AxisState {
+  readonly motion: Motion;
+  /** The latest; stale while offline. */
+  readonly sample: AxisSample | undefined;
+  readonly setup: AxisSetup | undefined;
+  /** DVAL. */
+  readonly target: number | undefined;
+  /** The alarm that the last motion left, until the next is accepted or someone resets it. */
+  readonly latched: Alarm;
+  readonly result: Result | "";
+  readonly message: string;
+  readonly softLimitHit: boolean;
+  readonly retries: number;
+  /** The last travel was toward higher counts. */
+  readonly forward: boolean;
+  /** The last profile that was sent, which also shapes a stop. */
+  readonly profile: Profile | undefined;
+  /** Unlike the controller's bit, this waits for the motor to come to rest. */
+  readonly homed: boolean;
+  readonly gate: number;
+  readonly setMode: boolean;
+  readonly deferred: boolean;
+  /** A stop was wanted that may not have reached the controller. */
+  readonly stopOwed: boolean;
+  readonly switching: readonly Switching[];
+  /** Clients whose dead-man jog has begun, and who must write 0 before they can start another. */
+  readonly holders: readonly string[];
+  readonly lastTicket: number;
+}
+
+export const initialState = (message: string): AxisState => ({
+  motion: { kind: "offline", reason: "the controller has not answered yet" },
+  sample: undefined,
+  setup: undefined,
+  target: undefined,
+  latched: NO_ALARM,
+  result: "",
+  message,
+  softLimitHit: false,
+  retries: 0,
+  forward: false,
+  profile: undefined,
+  homed: false,
+  gate: Gate.GO,
+  setMode: false,
+  deferred: false,
+  stopOwed: false,
+  switching: [],
+  holders: [],
+  lastTicket: 0,
+});
+
+export interface Sent {
+  readonly command: AxisCommand;
+  readonly ticket: number;
+  /** The put of a stop, which ends by the controller's answer. */
+  readonly put?: Put | undefined;
+}
+
+/** `goto` and `relative` are in user coordinates too, but never redefine the position. */
+export type Coordinate = "user" | "dial" | "raw" | "goto" | "relative";
+
+export type AxisEvent =
+  | { readonly kind: "target"; readonly put: Put; readonly coordinate: Coordinate; readonly value: number }
+  | { readonly kind: "jog"; readonly put: Put; readonly field: JogField; readonly on: boolean }
+  | { readonly kind: "home"; readonly put: Put; readonly field: HomeField }
+  | { readonly kind: "stop"; readonly put: Put }
+  | { readonly kind: "gate"; readonly put: Put; readonly gate: number }
+  | { readonly kind: "switch"; readonly put: Put; readonly flag: Switching["flag"]; readonly on: boolean }
+  | { readonly kind: "setMode"; readonly put: Put; readonly on: boolean }
+  | { readonly kind: "sync"; readonly put: Put }
+  | { readonly kind: "reset" }
+  | { readonly kind: "defer"; readonly on: boolean }
+  | { readonly kind: "settings"; readonly before: Settings }
+  | { readonly kind: "setup"; readonly setup: AxisSetup }
+  | { readonly kind: "sample"; readonly sample: AxisSample }
+  | { readonly kind: "answer"; readonly sent: Sent; readonly result: CommandResult }
+  | { readonly kind: "offline"; readonly reason: string }
+  | { readonly kind: "deadline" }
+  | { readonly kind: "shutdown" };
+
+export type EventOf<K extends AxisEvent["kind"]> = Extract<AxisEvent, { readonly kind: K }>;
+
+export type Effect =
+  | ({ readonly kind: "send" } & Sent)
+  /** DMOV goes to 0 and back, for a motion that took no time. */
+  | { readonly kind: "pulse" }
+  /** Changes settings, and ends the put once they are saved. */
+  | { readonly kind: "save"; readonly changes: SettingChanges; readonly put: Put }
+  | { readonly kind: "accept"; readonly put: Put }
+  | {
+      readonly kind: "end";
+      readonly put: Put;
+      readonly result: Result;
+      readonly message: string;
+      readonly byCaller: boolean;
+    };
+
+/** The put that a motion will end. */
+export const putOf = (motion: Motion): Put | undefined =>
+  "move" in motion ? motion.move.put : "put" in motion ? motion.put : undefined;
+
+export const isDone = ({ kind }: Motion): boolean => kind === "idle" || kind === "offline";

@@ -1,0 +1,67 @@
+import type { Put } from "../put.js";
+import type { MotorFieldName } from "./fields.js";
+import { type AxisEvent, type Coordinate, Gate, type HomeField, type JogField } from "./machine/state.js";
+import type { Settings } from "./settings.js";
+
+/** What a put to a command field asks of the state machine. Undefined: nothing, as when 0 is written to a button. */
+type Request = (value: number, put: Put, settings: Settings) => AxisEvent | undefined;
+
+const target =
+  (coordinate: Coordinate): Request =>
+  (value, put) => ({ kind: "target", put, coordinate, value });
+
+const button =
+  (request: (put: Put, settings: Settings) => AxisEvent): Request =>
+  (value, put, settings) =>
+    value === 0 ? undefined : request(put, settings);
+
+const tweak = (sign: 1 | -1): Request =>
+  button((put, { twv }) => ({ kind: "target", put, coordinate: "relative", value: sign * twv }));
+
+const home = (field: HomeField): Request => button((put) => ({ kind: "home", put, field }));
+
+const jog =
+  (field: JogField): Request =>
+  (value, put) => ({ kind: "jog", put, field, on: value === 1 });
+
+export const REQUESTS: Partial<Record<MotorFieldName, Request>> = {
+  VAL: target("user"),
+  GOTO: target("goto"),
+  DVAL: target("dial"),
+  RVAL: target("raw"),
+  RLV: target("relative"),
+  TWF: tweak(1),
+  TWR: tweak(-1),
+  JOGF: jog("JOGF"),
+  JOGR: jog("JOGR"),
+  HOME: home("HOME"),
+  HOMF: home("HOMF"),
+  HOMR: home("HOMR"),
+  STOP: button((put) => ({ kind: "stop", put })),
+  SYNC: button((put) => ({ kind: "sync", put })),
+  SPMG: (gate, put) => ({ kind: "gate", put, gate }),
+  SET: (value, put) => ({ kind: "setMode", put, on: value === 1 }),
+  CNEN: (value, put) => ({ kind: "switch", put, flag: "powered", on: value === 1 }),
+  ENABLE: (value, put) => ({ kind: "switch", put, flag: "activated", on: value === 1 }),
+};
+
+/** Fields that return to 0 as soon as they have been written. */
+export const MOMENTARY: ReadonlySet<string> = new Set(["RLV", "TWF", "TWR", "STOP", "SYNC", "RESET"]);
+
+/** The readback that tells where a put to this field has left the axis, when it is not the field itself. */
+export const READBACKS: Readonly<Record<string, MotorFieldName>> = {
+  ...Object.fromEntries(
+    ["VAL", "GOTO", "RLV", "TWF", "TWR", "JOGF", "JOGR", "HOME", "HOMF", "HOMR", "STOP", "SYNC"].map((field) => [
+      field,
+      "RBV",
+    ]),
+  ),
+  DVAL: "DRBV",
+  RVAL: "RRBV",
+};
+
+/** Killing is not among these: it lets a load fall, so a late or replayed kill must not act. */
+export function isStop(field: string, value: unknown): boolean {
+  if (field === "SPMG") return value === Gate.STOP || value === Gate.PAUSE;
+  return field === "STOP" ? value === 1 : (field === "JOGF" || field === "JOGR") && value === 0;
+}

@@ -1,0 +1,43 @@
+/** user = dial x sense + off, and dial = counts x mres. */
+export interface Scale {
+  readonly mres: number;
+  readonly dir: number;
+  readonly off: number;
+}
+
+const DIGITS = 14;
+const POWERS_OF_TEN = Array.from({ length: 23 }, (_, exponent) => Number(`1e${exponent}`));
+
+/** Removes binary noise, so that 4321 x 0.001 is 4.321. `magnitude` is that of the largest operand. */
+export function tidy(value: number, magnitude = Math.abs(value)): number {
+  const scale = POWERS_OF_TEN[DIGITS - 1 - Math.floor(Math.log10(magnitude))];
+  return (scale === undefined ? value : Math.round(value * scale) / scale) + 0;
+}
+
+/** Adding nothing leaves every digit as the client wrote it. */
+export const sum = (a: number, b: number): number =>
+  a === 0 || b === 0 ? a + b + 0 : tidy(a + b, Math.max(Math.abs(a), Math.abs(b)));
+
+export const sense = ({ dir }: Pick<Scale, "dir">): 1 | -1 => (dir === 0 ? 1 : -1);
+
+/** 1 when increasing counts increase the user position. */
+export const countSense = (scale: Scale): 1 | -1 => (sense(scale) * scale.mres > 0 ? 1 : -1);
+
+export const dialOfCounts = (counts: number, { mres }: Scale): number => tidy(counts * mres);
+export const countsOfDial = (dial: number, { mres }: Scale): number => tidy(dial / mres);
+export const userOfDial = (dial: number, scale: Scale): number => sum(dial * sense(scale), scale.off);
+export const dialOfUser = (user: number, scale: Scale): number => sum(user, -scale.off) * sense(scale) + 0;
+export const userOfCounts = (counts: number, scale: Scale): number => userOfDial(dialOfCounts(counts, scale), scale);
+
+/** The offset that makes this dial position read as `user`. */
+export const offsetFor = (user: number, dial: number, scale: Pick<Scale, "dir">): number =>
+  sum(user, -dial * sense(scale));
+
+export const countsPerMs = (eguPerSecond: number, { mres }: Scale): number =>
+  tidy(eguPerSecond / Math.abs(mres) / 1000);
+export const eguPerSecond = (perMs: number, { mres }: Pick<Scale, "mres">): number =>
+  tidy(perMs * Math.abs(mres) * 1000);
+
+/** A position for a message: `80 mm`. */
+export const withUnits = (value: number, { egu }: { readonly egu: string }): string =>
+  `${Number(value.toPrecision(10))} ${egu}`.trimEnd();

@@ -1,0 +1,162 @@
+import { type Alarm, alarmOf, LINK_DOWN, SEVERITIES, STATUSES, worse } from "../alarm.js";
+import { limitAlarm } from "../limit-alarm.js";
+import type { Value } from "../pv.js";
+import type { AxisSample } from "./driver.js";
+import { type MotorFieldName, STATES } from "./fields.js";
+import { nearestCount } from "./limits.js";
+import { type AxisState, isDone, type Motion } from "./machine/state.js";
+import { FAULT_ALARM } from "./machine/verdicts.js";
+import { demandOf } from "./machine/watch.js";
+import { profileOf, realRampMs } from "./plan.js";
+import type { Settings } from "./settings.js";
+import { countSense, dialOfCounts, sense, sum, tidy, userOfCounts, userOfDial } from "./units.js";
+
+/** Null: not known yet. */
+export type View = (state: AxisState, settings: Settings, alarm: Alarm) => Value | null;
+
+const LONG_MAX = 2 ** 31 - 1;
+
+const bit = (on: boolean): number => (on ? 1 : 0);
+const long = (counts: number): number => Math.max(-LONG_MAX - 1, Math.min(LONG_MAX, Math.round(counts))) + 0;
+
+const read =
+  (view: (sample: AxisSample, settings: Settings, state: AxisState) => number): View =>
+  (state, settings) =>
+    state.sample === undefined ? null : view(state.sample, settings, state);
+
+const aimed =
+  (view: (dial: number, settings: Settings) => number): View =>
+  ({ target }, settings) =>
+    target === undefined ? null : view(target, settings);
+
+const during =
+  (kind: "jogging" | "homing", field: string): View =>
+  ({ motion }) =>
+    bit(motion.kind === kind && motion.field === field);
+
+const onLimit = (sample: AxisSample, userSide: 1 | -1, settings: Settings): boolean =>
+  countSense(settings) === userSide ? sample.positiveLimit : sample.negativeLimit;
+
+function isMoving({ motion, sample }: AxisState): boolean {
+  if (motion.kind === "held") return sample?.driven === true;
+  return "watch" in motion && motion.kind !== "redefining";
+}
+
+export const velocityOf = (sample: AxisSample, settings: Settings): number =>
+  dialOfCounts(sample.velocity * 1000 * sense(settings), settings);
+
+export const errorOf = (sample: AxisSample, settings: Settings): number =>
+  dialOfCounts(sample.error * sense(settings), settings);
+
+/** MSTA. The bits that concern direction and limits are in counts, as in the EPICS record. */
+export function statusBits(sample: AxisSample, state: AxisState): number {
+  const moving = isMoving(state);
+  const offline = state.motion.kind === "offline";
+  const problem = offline || (sample.fault !== undefined && !sample.followingFault);
+  const encoderAndLoop = 0x900;
+  return (
+    encoderAndLoop |
+    (state.forward ? 0x1 : 0) |
+    (moving ? 0x400 : offline ? 0x1000 : 0x2) |
+    (sample.positiveLimit ? 0x4 : 0) |
+    (sample.powered ? 0x20 : 0) |
+    (sample.followingFault ? 0x40 : 0) |
+    (problem ? 0x200 : 0) |
+    (sample.negativeLimit ? 0x2000 : 0) |
+    (state.homed ? 0x4000 : 0)
+  );
+}
+
+const PROGRESS_BITS = {
+  JOGF: 0x1,
+  JOGR: 0x2,
+  HOME: 0x8,
+  HOMF: 0x8,
+  HOMR: 0x10,
+  first: 0x20,
+  retry: 0x60,
+  backlash: 0x100,
+};
+const MOTION_BITS: Partial<Record<Motion["kind"], number>> = {
+  held: 0x40,
+  redefining: 0x80,
+  stopping: 0x200,
+  external: 0x8000,
+};
+
+/** MIP. */
+function progressBits(motion: Motion): number {
+  if (motion.kind === "moving") return PROGRESS_BITS[motion.phase];
+  if (motion.kind === "settling") return motion.delayed ? 0x420 : 0x20;
+  return "field" in motion ? PROGRESS_BITS[motion.field] : (MOTION_BITS[motion.kind] ?? 0);
+}
+
+export function alarmOfAxis(state: AxisState, settings: Settings, settingsLost: boolean): Alarm {
+  const { sample, latched } = state;
+  if (sample === undefined || state.motion.kind === "offline") return LINK_DOWN;
+  let alarm = sample.fault !== undefined || settingsLost ? worse(FAULT_ALARM, latched) : latched;
+  if (settings.hlsv !== 0 && (sample.positiveLimit || sample.negativeLimit)) {
+    const status = onLimit(sample, 1, settings) ? "HIGH" : "LOW";
+    alarm = worse(alarm, alarmOf(status, SEVERITIES[settings.hlsv] ?? "INVALID"));
+  }
+  return worse(alarm, limitAlarm(userOfCounts(sample.position, settings), settings));
+}
+
+/** The fields that follow each sample. */
+export const MEASURED_VIEWS = {
+  RBV: read((sample, settings) => userOfCounts(sample.position, settings)),
+  DRBV: read((sample, settings) => dialOfCounts(sample.position, settings)),
+  RRBV: read((sample) => long(sample.position)),
+  REP: read((sample) => long(sample.position)),
+  RMP: read((sample) => long(demandOf(sample))),
+  ACTVEL: read(velocityOf),
+  FERROR: read(errorOf),
+  DIFF: read((sample, settings, { target = 0 }) => sum(target, -dialOfCounts(sample.position, settings))),
+  RDIF: read((sample, settings, { target = 0 }) => long(target / settings.mres - sample.position)),
+  INPOS: read((sample) => bit(sample.inPosition)),
+  HLS: read((sample, settings) => bit(onLimit(sample, 1, settings))),
+  LLS: read((sample, settings) => bit(onLimit(sample, -1, settings))),
+  RHLS: read((sample) => bit(sample.positiveLimit)),
+  RLLS: read((sample) => bit(sample.negativeLimit)),
+  CNEN: read((sample) => bit(sample.powered)),
+  ENABLE: read((sample) => bit(sample.activated)),
+  HOMED: read((_sample, _settings, state) => bit(state.homed)),
+  MSTA: read((sample, _settings, state) => statusBits(sample, state)),
+  MOVN: read((_sample, _settings, state) => bit(isMoving(state))),
+  TDIR: ({ forward }, settings) => bit(forward === countSense(settings) > 0),
+} as const satisfies Partial<Record<MotorFieldName, View>>;
+
+/** The fields that follow the state machine. */
+export const STATE_VIEWS = {
+  VAL: aimed(userOfDial),
+  GOTO: aimed(userOfDial),
+  DVAL: aimed((dial) => dial),
+  RVAL: aimed((dial, settings) => long(nearestCount(dial, settings))),
+  JOGF: during("jogging", "JOGF"),
+  JOGR: during("jogging", "JOGR"),
+  HOME: during("homing", "HOME"),
+  HOMF: during("homing", "HOMF"),
+  HOMR: during("homing", "HOMR"),
+  SPMG: ({ gate }) => gate,
+  SET: ({ setMode }) => bit(setMode),
+  LVIO: ({ softLimitHit }) => bit(softLimitHit),
+  MISS: ({ result }) => bit(result === "missed"),
+  RCNT: ({ retries }) => retries,
+  MIP: ({ motion }) => progressBits(motion),
+  STATE: ({ motion }) => STATES.indexOf(motion.kind),
+  MSG: ({ message }) => message,
+  RESULT: ({ result }) => result,
+  STAT: (_state, _settings, alarm) => STATUSES.indexOf(alarm.status),
+  SEVR: (_state, _settings, alarm) => SEVERITIES.indexOf(alarm.severity),
+} as const satisfies Partial<Record<MotorFieldName, View>>;
+
+/** The fields, other than the settings themselves, that follow the settings. */
+export const SETTING_VIEWS = {
+  ERES: (_state, { mres }) => mres,
+  RAMP: ({ setup }, settings) => {
+    const seconds = setup && tidy(realRampMs(profileOf(settings.velo, settings.accl, settings), setup) / 1000);
+    return seconds === undefined || Number.isNaN(seconds) ? null : seconds;
+  },
+} as const satisfies Partial<Record<MotorFieldName, View>>;
+
+export const doneView: View = ({ motion }) => bit(isDone(motion));
