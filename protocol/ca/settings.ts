@@ -1,0 +1,106 @@
+import { isIPv4 } from "node:net";
+import { decimal, type Log } from "../../db/index.js";
+
+export type Environment = Readonly<Record<string, string | undefined>>;
+
+export interface Endpoint {
+  readonly host: string;
+  readonly port: number;
+}
+
+/** What the config says. Where it is silent, the environment decides. */
+export interface Configured {
+  readonly bind?: string | undefined;
+  readonly port?: number | undefined;
+}
+
+export interface CaSettings {
+  /** Host names or IPv4 addresses. */
+  readonly interfaces: readonly string[];
+  readonly multicastGroups: readonly string[];
+  /** For UDP, and for TCP if it is free. 0 is any port that is free for both. */
+  readonly port: number;
+  /** Hosts whose UDP searches get no answer. */
+  readonly ignored: readonly string[];
+  readonly beacons: {
+    /** To the broadcast address of each bound interface, at `port`. */
+    readonly automatic: boolean;
+    readonly port: number;
+    readonly others: readonly Endpoint[];
+    readonly periodMs: number;
+  };
+  /** Absent when messages may be as large as the arrays need. */
+  readonly maxArrayBytes: number | undefined;
+}
+
+const LOWEST_PORT = 5001;
+const SMALLEST_ARRAY_LIMIT = 16_384;
+/** Channel Access has no IPv6, so these stand for their IPv4 counterparts. */
+const IPV4_FOR: Readonly<Record<string, string>> = { "::": "0.0.0.0", "::1": "127.0.0.1" };
+
+const isMulticast = (host: string): boolean => isIPv4(host) && /^(22[4-9]|23\d)\./.test(host);
+const isPort = (value: number): boolean => Number.isInteger(value) && value > 0 && value <= 0xffff;
+
+/** Reads the EPICS_CAS_* variables as an IOC does, except that the default is loopback and a bad value is an error. */
+export function caSettings(configured: Configured, env: Environment, log: Log): CaSettings {
+  const firstSet = (names: readonly string[]): string | undefined => names.find((name) => env[name]?.trim());
+  const number = (names: readonly string[], fallback: number, what: string, valid: (n: number) => boolean): number => {
+    const name = firstSet(names);
+    if (name === undefined) return fallback;
+    const value = decimal(env[name]);
+    if (value === undefined || !valid(value))
+      throw new Error(`${name} must be ${what}, not ${JSON.stringify(env[name])}`);
+    return value;
+  };
+  const yes = (name: string): boolean => {
+    const value = env[name]?.trim().toUpperCase() || "YES";
+    if (value !== "YES" && value !== "NO")
+      throw new Error(`${name} must be YES or NO, not ${JSON.stringify(env[name])}`);
+    return value === "YES";
+  };
+  const endpoints = (name: string, fallbackPort = 1): Endpoint[] =>
+    (env[name]?.match(/\S+/g) ?? []).map((entry) => {
+      const [, host, port = fallbackPort] = /^([\w.-]+)(?::(\d+))?$/.exec(entry) ?? [];
+      if (host !== undefined && isPort(Number(port))) return { host, port: Number(port) };
+      throw new Error(`${name} must list host or host:port entries, not ${JSON.stringify(entry)}`);
+    });
+  const hosts = (name: string): string[] => [...new Set(endpoints(name).map(({ host }) => host))];
+
+  const listed =
+    configured.bind === undefined ? hosts("EPICS_CAS_INTF_ADDR_LIST") : [IPV4_FOR[configured.bind] ?? configured.bind];
+  const unicast = listed.filter((host) => !isMulticast(host));
+  if (unicast.includes("0.0.0.0") && unicast.length > 1)
+    log.warn("EPICS_CAS_INTF_ADDR_LIST: 0.0.0.0 covers the other addresses");
+  const beaconPort = number(["EPICS_CAS_BEACON_PORT", "EPICS_CA_REPEATER_PORT"], 5065, "a port", isPort);
+  const period = number(
+    ["EPICS_CAS_BEACON_PERIOD", "EPICS_CA_BEACON_PERIOD"],
+    15,
+    "at least 0.1 (seconds)",
+    (n) => n >= 0.1,
+  );
+  const arrayLimit = (): number =>
+    Math.max(
+      SMALLEST_ARRAY_LIMIT,
+      number(["EPICS_CA_MAX_ARRAY_BYTES"], 0, "a number of bytes", (n) => n >= 0),
+    );
+  return {
+    interfaces: unicast.includes("0.0.0.0") ? ["0.0.0.0"] : unicast.length > 0 ? unicast : ["127.0.0.1"],
+    multicastGroups: listed.filter(isMulticast),
+    port:
+      configured.port ??
+      number(
+        ["EPICS_CAS_SERVER_PORT", "EPICS_CA_SERVER_PORT"],
+        5064,
+        `a port from ${LOWEST_PORT} up`,
+        (n) => isPort(n) && n >= LOWEST_PORT,
+      ),
+    ignored: hosts("EPICS_CAS_IGNORE_ADDR_LIST"),
+    beacons: {
+      automatic: yes("EPICS_CAS_AUTO_BEACON_ADDR_LIST"),
+      port: beaconPort,
+      others: endpoints("EPICS_CAS_BEACON_ADDR_LIST", beaconPort),
+      periodMs: period * 1000,
+    },
+    maxArrayBytes: yes("EPICS_CA_AUTO_ARRAY_BYTES") ? undefined : arrayLimit(),
+  };
+}
