@@ -1,3 +1,22 @@
+import "uplot/dist/uPlot.min.css";
+import "./style/base.css";
+import "./style/widgets.css";
+import "./style/frame.css";
+import "./style/lists.css";
+import "./style/axis.css";
 import { render } from "preact";
+import { SessionContext } from "./session/hooks.js";
+import { Session } from "./session/session.js";
+import { App } from "./views/app.js";
 
-render(<h1>{document.title}</h1>, document.body);
+const root = document.querySelector<HTMLMetaElement>("meta[name=root-topic]")?.content ?? "";
+const url = new URL("mqtt", location.href);
+const secure = url.protocol === "https:";
+const session = new Session(`${secure ? "wss" : "ws"}://${url.host}${url.pathname}`, root);
+
+render(
+  <SessionContext.Provider value={session}>
+    <App />
+  </SessionContext.Provider>,
+  document.body,
+);

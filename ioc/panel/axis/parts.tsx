@@ -1,0 +1,80 @@
+/** The pieces that an axis's row and its full view have in common. */
+import type { JSX } from "preact";
+import { formatNumber } from "../format.js";
+import { Action } from "../widgets/action.js";
+import { Entry } from "../widgets/entry.js";
+import { flagOf, Lamp } from "../widgets/value.js";
+import type { AxisSummary } from "./summary.js";
+
+/** Shows VAL, but writes GOTO: unlike VAL, that cannot redefine the position if another client has just chosen SET mode. */
+export function Demand({ axis, name, units }: { axis: AxisSummary; name: string; units?: string }): JSX.Element {
+  return (
+    <Entry
+      name={name}
+      reading={axis.fields.VAL}
+      precision={axis.meta?.precision}
+      units={units}
+      whyNot={axis.whyNotMove}
+      send={(text) => axis.writer.put("GOTO", text)}
+    />
+  );
+}
+
+export function StopButton({ axis: { name, writer } }: { axis: AxisSummary }): JSX.Element {
+  return (
+    <Action
+      class="stop"
+      name={`Stop ${name}`}
+      whyNot={writer.whyNotStop}
+      act={() => writer.put("STOP", 1, { stop: true })}
+    >
+      Stop
+    </Action>
+  );
+}
+
+export function Lamps({ axis: { fields }, short }: { axis: AxisSummary; short?: boolean }): JSX.Element {
+  return (
+    <span class="lamps">
+      <Lamp name="In Position" short={short ? "In pos" : undefined} on={flagOf(fields.INPOS)} />
+      <Lamp name="Homed" on={flagOf(fields.HOMED)} />
+      <Lamp name="Negative Limit" short={short ? "Lim−" : undefined} on={flagOf(fields.LLS)} alarm />
+      <Lamp name="Positive Limit" short={short ? "Lim+" : undefined} on={flagOf(fields.HLS)} alarm />
+    </span>
+  );
+}
+
+export function StateWord({ axis: { name, fields } }: { axis: AxisSummary }): JSX.Element {
+  const { label, quality } = fields.STATE;
+  const state = quality === "stale" ? "unknown" : (label ?? "—");
+  return (
+    <output class="state" aria-label={`${name} state`} aria-live="off" data-state={state}>
+      {state}
+    </output>
+  );
+}
+
+/** The position, and the target, between the soft limits. */
+export function Travel({ axis: { fields, meta } }: { axis: AxisSummary }): JSX.Element {
+  if (meta === undefined) return <span class="travel" />;
+  const { low, high, precision } = meta;
+  if (low === null || high === null || low === high) return <span class="travel none">no soft limits</span>;
+  if (low > high) return <span class="travel none">the soft limits are inverted</span>;
+  const at = (position: number): string => `${100 * Math.min(1, Math.max(0, (position - low) / (high - low)))}%`;
+  const { RBV, VAL } = fields;
+  const limit = (value: number): string => formatNumber(Number(formatNumber(value, precision)));
+  return (
+    <span class="travel">
+      <span>{limit(low)}</span>
+      <span class="track" data-quality={RBV.quality}>
+        {RBV.quality === "good" && typeof VAL.value === "number" && (
+          <i class="target" style={{ left: at(VAL.value) }} />
+        )}
+        {RBV.quality === "good" && typeof RBV.value === "number" && (
+          <i class={RBV.value < low || RBV.value > high ? "here outside" : "here"} style={{ left: at(RBV.value) }} />
+        )}
+      </span>
+      <span>{limit(high)}</span>
+    </span>
+  );
+}

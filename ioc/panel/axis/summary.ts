@@ -1,0 +1,68 @@
+import type { IndexedRecord, MetaPayload } from "../../../protocol/mqtt/payloads.js";
+import { type Reading, useFields, useMeta, useReadings, useSession, useWriter, type Writer } from "../session/hooks.js";
+
+// biome-ignore format: one row for each family
+const FIELDS = [
+  "DESC", "RBV", "VAL", "STATE", "RESULT", "MSG",
+  "INPOS", "HOMED", "HLS", "LLS",
+  "SET", "SPMG", "CNEN", "ENABLE", "ABLE",
+] as const;
+
+/** Something that changes what a move request does. */
+export interface Mode {
+  readonly tag: string;
+  readonly meaning: string;
+  /** A move cannot be asked for at all. */
+  readonly blocks?: boolean;
+  /** The put that ends it. */
+  readonly exit?: { readonly verb: string; readonly field: string; readonly value: string; readonly moves?: boolean };
+}
+
+/** What both the overview and the axis view show of an axis. */
+export interface AxisSummary {
+  readonly name: string;
+  readonly fields: Record<(typeof FIELDS)[number], Reading>;
+  /** Of RBV: units, precision and the soft limits. */
+  readonly meta: MetaPayload | undefined;
+  readonly modes: readonly Mode[];
+  readonly writer: Writer;
+  /** Why the controls that start a motion are disabled. */
+  readonly whyNotMove: string | undefined;
+}
+
+// biome-ignore format: one row for each mode
+const MODES = {
+  set: { tag: "SET MODE", blocks: true, meaning: "The axis is in SET mode: a put to VAL redefines its position. This panel will not move it.", exit: { verb: "Leave SET mode", field: "SET", value: "Use" } },
+  paused: { tag: "PAUSED", meaning: "SPMG is Pause: a move is held until Go.", exit: { verb: "Go", field: "SPMG", value: "Go", moves: true } },
+  oneMove: { tag: "ONE MOVE", meaning: "SPMG is Move: the axis pauses after its next move.", exit: { verb: "Go", field: "SPMG", value: "Go", moves: true } },
+  stopped: { tag: "SPMG STOP", blocks: true, meaning: "SPMG is Stop: moves are refused.", exit: { verb: "Go", field: "SPMG", value: "Go", moves: true } },
+  deferred: { tag: "DEFERRED", meaning: "The controller's DEFER is 1: moves are held, and start together when it is 0." },
+  locked: { tag: "DISABLED", blocks: true, meaning: "ABLE is Disable: every motion is refused.", exit: { verb: "Allow motion", field: "ABLE", value: "Enable" } },
+  inactive: { tag: "INACTIVE", meaning: "The motor is not activated in the controller. Enable activates and powers it." },
+  killed: { tag: "KILLED", meaning: "The amplifier is off. Enable powers it." },
+} as const satisfies Record<string, Mode>;
+
+function modesOf({ SET, SPMG, ABLE, ENABLE, CNEN }: AxisSummary["fields"], defer: Reading | undefined): Mode[] {
+  const isOff = ({ quality, value }: Reading): boolean => quality === "good" && value === 0;
+  return [
+    SET.label === "Set" && MODES.set,
+    SPMG.label === "Pause" && MODES.paused,
+    SPMG.label === "Move" && MODES.oneMove,
+    SPMG.label === "Stop" && MODES.stopped,
+    defer?.value === 1 && MODES.deferred,
+    ABLE.label === "Disable" && MODES.locked,
+    isOff(ENABLE) ? MODES.inactive : isOff(CNEN) && MODES.killed,
+  ].filter((mode) => mode !== false);
+}
+
+export function useAxis({ name, controller }: IndexedRecord): AxisSummary {
+  const prefix = useSession().index?.controllers.find((entry) => entry.name === controller)?.prefix;
+  const fields = useFields(name, FIELDS);
+  const [defer] = useReadings(prefix === undefined ? [] : [`${prefix}:DEFER`]);
+  const meta = useMeta(`${name}:RBV`);
+  const writer = useWriter(name);
+  const modes = modesOf(fields, defer);
+  const blind = fields.RBV.quality === "good" ? undefined : "There is no good reading of the position";
+  const whyNotMove = writer.whyNot ?? blind ?? modes.find((mode) => mode.blocks)?.meaning;
+  return { name, fields, meta, modes, writer, whyNotMove };
+}

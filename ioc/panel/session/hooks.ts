@@ -1,0 +1,113 @@
+import { createContext } from "preact";
+import { useContext, useLayoutEffect, useState } from "preact/hooks";
+import type { MetaPayload, PutPayload, ValuePayload } from "../../../protocol/mqtt/payloads.js";
+import { describeOutcome } from "../format.js";
+import type { Outcome } from "./puts.js";
+import type { PutOptions, Session } from "./session.js";
+
+/** `waiting`: nothing has come yet. `stale`: it came, but the IOC has since fallen silent. */
+export type Quality = "good" | "waiting" | "stale" | "invalid";
+
+export interface Reading extends Partial<ValuePayload> {
+  readonly quality: Quality;
+}
+
+export interface Writer {
+  /** Why the controls for this record are disabled. */
+  readonly whyNot: string | undefined;
+  /** The same for a stop, which needs less. */
+  readonly whyNotStop: string | undefined;
+  /** Sends a put, and tells the operator of an outcome that needs telling. */
+  put(field: string, value: PutPayload["value"], options?: PutOptions): Promise<Outcome>;
+}
+
+/** Digits that change faster than this cannot be read, and drawing them would only slow the page. */
+const REDRAW_MS = 80;
+
+export const SessionContext = createContext<Session | undefined>(undefined);
+
+export function useSession(): Session {
+  const session = useContext(SessionContext);
+  if (session === undefined) throw new Error("the panel has no session");
+  return session;
+}
+
+export function useRedraw(): () => void {
+  const [, setCount] = useState(0);
+  return () => setCount((count) => count + 1);
+}
+
+const due = new Set<() => void>();
+
+function redrawSoon(redraw: () => void): void {
+  if (due.size === 0) {
+    setTimeout(() => {
+      for (const call of due) call();
+      due.clear();
+    }, REDRAW_MS);
+  }
+  due.add(redraw);
+}
+
+/** Subscribes for as long as the component is on the page. */
+function useTopics(topics: readonly string[]): void {
+  const { subscriptions } = useSession();
+  const redraw = useRedraw();
+  useLayoutEffect(() => {
+    const ends = topics.map((topic) => subscriptions.add(topic, () => redrawSoon(redraw)));
+    return () => {
+      for (const end of ends) end();
+    };
+  }, [topics.join("\n")]);
+}
+
+export function readingOf(session: Session, pv: string): Reading {
+  const topic = session.topics.pv("json", pv);
+  const payload = session.last<ValuePayload>(topic);
+  if (payload === undefined) return { quality: "waiting" };
+  if (!session.live || !session.isFresh(topic)) return { ...payload, quality: "stale" };
+  return { ...payload, quality: payload.severity === "INVALID" ? "invalid" : "good" };
+}
+
+export function useReadings(pvs: readonly string[]): Reading[] {
+  const session = useSession();
+  useTopics(pvs.map((pv) => session.topics.pv("json", pv)));
+  return pvs.map((pv) => readingOf(session, pv));
+}
+
+export function useFields<F extends string>(record: string, fields: readonly F[]): Record<F, Reading> {
+  const readings = useReadings(fields.map((field) => `${record}:${field}`));
+  return Object.fromEntries(fields.map((field, i) => [field, readings[i]])) as Record<F, Reading>;
+}
+
+export function useMeta(pv: string): MetaPayload | undefined {
+  const session = useSession();
+  const topic = session.topics.pv("meta", pv);
+  useTopics([topic]);
+  return session.last(topic);
+}
+
+/** The operator knows of a move that they stopped or replaced; the axis's own state tells of another's doing so. */
+export function report(session: Session, outcome: Outcome): Outcome {
+  const { result, message } = outcome;
+  if (result === "ok" && message !== "") session.notify(message, false);
+  if (result !== "ok" && result !== "stopped" && result !== "superseded")
+    session.notify(describeOutcome(outcome), true);
+  return outcome;
+}
+
+export function useWriter(record: string): Writer {
+  const session = useSession();
+  const whyNot = session.whyNot(record);
+  const whyNotStop = session.whyNot(record, { stop: true });
+  const writable = whyNotStop === undefined;
+  useLayoutEffect(() => (writable ? session.listenForReplies(record) : undefined), [record, writable]);
+  return {
+    whyNot,
+    whyNotStop,
+    async put(field, value, options) {
+      if (options?.hold === undefined && !options?.stop) session.clearNotices();
+      return report(session, await session.put(record, `${record}:${field}`, value, options));
+    },
+  };
+}

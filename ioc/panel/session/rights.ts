@@ -1,0 +1,16 @@
+import type { AccessPayload } from "../../../protocol/mqtt/payloads.js";
+
+const literal = (text: string): string => text.replace(/[^\w]/g, "\\$&");
+const fits = (pattern: string, name: string): boolean =>
+  new RegExp(`^${pattern.split("*").map(literal).join(".*")}$`).test(name);
+
+/**
+ * Why this client may not write to a record, or with no record, to anything. It only greys out controls: the IOC decides
+ * every put for itself.
+ */
+export function writeDenial({ user, write }: AccessPayload, record?: string): string | undefined {
+  if (write.length === 0)
+    return user === null ? "Read-only: log in to make changes" : `Read-only: ${user} may not write`;
+  if (record === undefined || write.some((pattern) => fits(pattern, record))) return undefined;
+  return `Read-only: ${user ?? "this client"} may write only to ${write.join(", ")}`;
+}

@@ -1,0 +1,132 @@
+import type { AccessPayload, IndexPayload, PutPayload, StatusPayload } from "../../../protocol/mqtt/payloads.js";
+import { type Topics, topicsUnder } from "../../../protocol/mqtt/topics.js";
+import { Connection, type Credentials } from "./connection.js";
+import { IocClock } from "./ioc-clock.js";
+import { type Outcome, Puts } from "./puts.js";
+import { writeDenial } from "./rights.js";
+import { Subscriptions } from "./subscriptions.js";
+
+export interface Notice {
+  readonly time: Date;
+  readonly text: string;
+  readonly failed: boolean;
+}
+
+export interface PutOptions {
+  /** A stop is tried on a connection that has gone silent too, since it can do no harm by arriving late. */
+  readonly stop?: boolean;
+  readonly hold?: number;
+}
+
+const MAX_NOTICES = 3;
+const OFFLINE = "Not connected to the IOC";
+const decoder = new TextDecoder();
+
+/** The page's one view of the IOC: an ordinary MQTT client. */
+export class Session {
+  readonly topics: Topics;
+  readonly connection: Connection;
+  readonly subscriptions = new Subscriptions((filter) => this.payloads.delete(filter));
+  notices: readonly Notice[] = [];
+  /** Called when the connection, the index, the rights or the notices have changed. */
+  onChange = (): void => {};
+  /** The last JSON on each topic. One from an earlier connection is kept, to be shown as stale. */
+  private readonly payloads = new Map<string, { readonly payload: unknown; fresh: boolean }>();
+  private readonly clock = new IocClock();
+  private readonly puts = new Puts();
+
+  constructor(url: string, root: string) {
+    this.topics = topicsUnder(root);
+    for (const topic of [this.topics.status, this.topics.index, this.topics.access]) {
+      this.subscriptions.add(topic, () => this.onChange());
+    }
+    this.connection = new Connection(url, {
+      opened: (client) => this.subscriptions.attach(client),
+      closed: () => this.closed(),
+      message: (topic, payload, retained) => this.receive(topic, payload, retained),
+      changed: () => this.onChange(),
+    });
+  }
+
+  get index(): IndexPayload | undefined {
+    return this.last(this.topics.index);
+  }
+
+  get access(): AccessPayload | undefined {
+    return this.last(this.topics.access);
+  }
+
+  get status(): StatusPayload | undefined {
+    return this.last(this.topics.status);
+  }
+
+  get live(): boolean {
+    return this.connection.state === "live" && this.isFresh(this.topics.status) && this.status?.state === "online";
+  }
+
+  last<T>(topic: string): T | undefined {
+    return this.payloads.get(topic)?.payload as T | undefined;
+  }
+
+  /** Whether the topic's last payload came over the present connection. */
+  isFresh(topic: string): boolean {
+    return this.payloads.get(topic)?.fresh === true;
+  }
+
+  /** What one user was allowed to see is not left on the page for the next. */
+  logIn(credentials: Credentials | undefined): void {
+    this.payloads.clear();
+    this.connection.logIn(credentials);
+  }
+
+  /** Why a put cannot be sent now. Without a record: why not even Stop all can. */
+  whyNot(record: string | undefined, { stop }: PutOptions = {}): string | undefined {
+    const { access } = this;
+    const reachable = this.live || (stop === true && this.connection.state === "silent");
+    return reachable && access !== undefined ? writeDenial(access, record) : OFFLINE;
+  }
+
+  /** Subscribes to the replies for a PV or a record's fields. A control does so before it is used, to miss none. */
+  listenForReplies(name: string): () => void {
+    return this.subscriptions.add(`${this.topics.reply(name)}/#`, () => {});
+  }
+
+  /** Sends the put now or never. `record` is the name under which its replies are heard. */
+  async put(record: string, pv: string, value: PutPayload["value"], options: PutOptions = {}): Promise<Outcome> {
+    const whyNot = this.whyNot(undefined, options);
+    if (whyNot !== undefined) return { result: "refused", message: `${pv} was not sent. ${whyNot}` };
+    const release = this.listenForReplies(record);
+    const put = { value, expires: this.clock.expiry(performance.now()), hold: options.hold };
+    const outcome = await this.puts.send(pv, put, (payload) => this.connection.publish(this.topics.put(pv), payload));
+    release();
+    return outcome;
+  }
+
+  notify(text: string, failed: boolean): void {
+    const others = this.notices.filter((notice) => notice.text !== text);
+    this.notices = [...others, { time: new Date(), text, failed }].slice(-MAX_NOTICES);
+    this.onChange();
+  }
+
+  clearNotices(): void {
+    if (this.notices.length === 0) return;
+    this.notices = [];
+    this.onChange();
+  }
+
+  private closed(): void {
+    this.subscriptions.attach(undefined);
+    for (const entry of this.payloads.values()) entry.fresh = false;
+    this.clock.forget();
+    this.puts.abandonAll();
+  }
+
+  private receive(topic: string, bytes: Uint8Array, retained: boolean): void {
+    const tree = this.topics.parse(topic)?.tree;
+    if (tree === "reply") return this.puts.answer(JSON.parse(decoder.decode(bytes)));
+    if (!this.subscriptions.has(topic)) return;
+    if (tree !== "frame") this.payloads.set(topic, { payload: JSON.parse(decoder.decode(bytes)), fresh: true });
+    if (tree === "status" && this.status) this.clock.observe(this.status.time, retained, performance.now());
+    this.subscriptions.deliver(topic, bytes);
+  }
+}

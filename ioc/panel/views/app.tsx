@@ -1,0 +1,85 @@
+import type { JSX } from "preact";
+import { useLayoutEffect, useState } from "preact/hooks";
+import { clockTime } from "../format.js";
+import { type Route, useRoute } from "../route.js";
+import { useRedraw, useSession } from "../session/hooks.js";
+import { currentTheme, onSystemThemeChange } from "../theme.js";
+import { AxisView } from "./axis-view.js";
+import { Console } from "./console.js";
+import { Header } from "./header.js";
+import { LogIn } from "./log-in.js";
+import { Overview } from "./overview.js";
+import { Records } from "./records.js";
+
+function View({ route }: { route: Route }): JSX.Element {
+  if (route.view === "axis") return <AxisView name={route.name} />;
+  return route.view === "records" ? <Records /> : route.view === "console" ? <Console /> : <Overview />;
+}
+
+function Trouble(): JSX.Element | null {
+  const { live, connection, status } = useSession();
+  if (live || connection.state === "connecting" || connection.state === "log-in") return null;
+  if (connection.state === "live" && status?.state !== "offline") return null;
+  const what = connection.state === "silent" ? "The IOC is not answering." : "No connection to the IOC.";
+  return (
+    <div class="trouble" role="alert">
+      <b>{what}</b> The values shown are stale, and axes may be moving. Reconnecting…
+    </div>
+  );
+}
+
+/** Always there, so that a notice never shifts a button under the pointer. */
+function Notices(): JSX.Element {
+  const session = useSession();
+  const { notices, status } = session;
+  return (
+    <footer data-tone={notices.some(({ failed }) => failed) ? "minor" : "plain"}>
+      <div role="status" aria-label="Notices">
+        {notices.map(({ time, text }) => (
+          <p key={text}>
+            <time>{clockTime(time)}</time> {text}
+          </p>
+        ))}
+      </div>
+      {notices.length > 0 ? (
+        <button type="button" class="quiet" onClick={() => session.clearNotices()}>
+          Dismiss
+        </button>
+      ) : (
+        <span class="version">pmac-ioc {status?.version}</span>
+      )}
+    </footer>
+  );
+}
+
+export function App(): JSX.Element {
+  const session = useSession();
+  const route = useRoute();
+  const redraw = useRedraw();
+  const [logInOpen, setLogInOpen] = useState(false);
+  const { index, access, connection } = session;
+  const theme = currentTheme();
+  document.documentElement.dataset.theme = theme;
+  useLayoutEffect(() => {
+    session.onChange = redraw;
+    onSystemThemeChange(redraw);
+  }, []);
+  useLayoutEffect(() => {
+    if (access?.user) setLogInOpen(false);
+  }, [access?.user]);
+  const mustLogIn = connection.state === "log-in" || access?.read.length === 0;
+  const askLogIn = mustLogIn || logInOpen;
+  return (
+    <>
+      <Header route={route} logIn={() => setLogInOpen(true)} />
+      <Trouble />
+      <main>
+        <div class="view" inert={askLogIn}>
+          {index && !mustLogIn ? <View route={route} /> : !askLogIn && <p class="empty">Connecting…</p>}
+        </div>
+        {askLogIn && <LogIn cancel={mustLogIn ? undefined : () => setLogInOpen(false)} />}
+      </main>
+      <Notices />
+    </>
+  );
+}

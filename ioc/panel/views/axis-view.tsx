@@ -1,0 +1,100 @@
+import type { JSX } from "preact";
+import { useLayoutEffect, useState } from "preact/hooks";
+import type { IndexedRecord } from "../../../protocol/mqtt/payloads.js";
+import { CoordinatesCard } from "../axis/coordinates.js";
+import { MotionCard, MotorCard } from "../axis/motion.js";
+import { StateWord, StopButton } from "../axis/parts.js";
+import { ModeStrip, Readout } from "../axis/readout.js";
+import { StatusBits } from "../axis/status-bits.js";
+import { useAxis } from "../axis/summary.js";
+import { PlotCard } from "../plot/plot-card.js";
+import { axisLink } from "../route.js";
+import { useFields, useMeta, useSession } from "../session/hooks.js";
+import { LongList } from "../widgets/long-list.js";
+import { type Question, QuestionBox } from "../widgets/question.js";
+import { AlarmTag, toneOf, Value } from "../widgets/value.js";
+
+function AxisLink({ name, current }: { name: string; current: boolean }): JSX.Element {
+  const { RBV, DESC } = useFields(name, ["RBV", "DESC"]);
+  const meta = useMeta(`${name}:RBV`);
+  const tone = toneOf(RBV);
+  return (
+    <li>
+      <a class="row" href={axisLink(name)} aria-current={current ? "page" : undefined} data-tone={tone} title={name}>
+        <span class="identity">
+          <b>{name}</b>
+          <span>{tone === "minor" || tone === "major" ? `${RBV.severity} alarm` : String(DESC.value ?? "")}</span>
+        </span>
+        <Value name={`${name} readback`} reading={RBV} precision={meta?.precision} />
+      </a>
+    </li>
+  );
+}
+
+/** Keyed by the axis's name, so that nothing typed, asked or held for one axis carries over to the next. */
+function AxisDetail({ record }: { record: IndexedRecord }): JSX.Element {
+  const axis = useAxis(record);
+  const { name, fields, writer } = axis;
+  const [question, setQuestion] = useState<Question | undefined>(undefined);
+  useLayoutEffect(() => setQuestion(undefined), [writer.whyNot]);
+  return (
+    <>
+      <div class="axis-title">
+        <h1>{name}</h1>
+        <span class="description">{String(fields.DESC.value ?? "")}</span>
+        <StateWord axis={axis} />
+        <AlarmTag reading={fields.RBV} />
+        <StopButton axis={axis} />
+      </div>
+      <div class="axis-body">
+        <div class="axis-scroll" inert={question !== undefined}>
+          {writer.whyNot?.startsWith("Read-only") && <div class="strip">{writer.whyNot}</div>}
+          {axis.modes.map((mode) => (
+            <ModeStrip key={mode.tag} axis={axis} mode={mode} ask={setQuestion} />
+          ))}
+          <div class="axis-grid">
+            <Readout axis={axis} />
+            <div class="controls">
+              <MotionCard axis={axis} />
+              <MotorCard axis={axis} ask={setQuestion} />
+              <CoordinatesCard axis={axis} ask={setQuestion} />
+              <StatusBits axis={name} />
+            </div>
+            <PlotCard axis={axis} controller={record.controller ?? ""} />
+          </div>
+        </div>
+        {question && <QuestionBox question={question} close={() => setQuestion(undefined)} />}
+      </div>
+    </>
+  );
+}
+
+export function AxisView({ name }: { name: string }): JSX.Element {
+  const axes = useSession().index?.axes ?? [];
+  const record = axes.find((axis) => axis.name === name);
+  return (
+    <div class="axis-view">
+      <nav class="axis-list" aria-label="Axes">
+        <LongList
+          name="Axes"
+          items={axes}
+          current={record && axes.indexOf(record)}
+          row={(axis) => <AxisLink key={axis.name} name={axis.name} current={axis === record} />}
+        />
+      </nav>
+      <div class="axis-detail">
+        <select
+          class="axis-choice"
+          aria-label="Axis"
+          value={name}
+          onChange={(event) => location.assign(axisLink(event.currentTarget.value))}
+        >
+          {axes.map((axis) => (
+            <option key={axis.name}>{axis.name}</option>
+          ))}
+        </select>
+        {record ? <AxisDetail key={name} record={record} /> : <p class="empty">There is no axis named {name}.</p>}
+      </div>
+    </div>
+  );
+}

@@ -1,0 +1,71 @@
+import type { JSX } from "preact";
+import { useState } from "preact/hooks";
+import type { IndexedRecord, MetaPayload } from "../../../protocol/mqtt/payloads.js";
+import { type Reading, useMeta, useReadings, useSession, useWriter } from "../session/hooks.js";
+import { Choice } from "../widgets/choice.js";
+import { Entry } from "../widgets/entry.js";
+import { LongList } from "../widgets/long-list.js";
+import { Search, useMatches } from "../widgets/search.js";
+import { AlarmTag, toneOf, Value } from "../widgets/value.js";
+
+function RecordInput({ name, meta, reading }: { name: string; meta: MetaPayload; reading: Reading }): JSX.Element {
+  const { whyNot, put } = useWriter(name);
+  if (meta.type === "enum" && meta.elements === null && meta.labels.length > 0) {
+    const index = reading.quality === "good" ? Number(reading.value) : undefined;
+    return (
+      <Choice name={name} labels={meta.labels} index={index} whyNot={whyNot} send={(value) => put("VAL", value)} />
+    );
+  }
+  const placeholder = meta.elements === null ? undefined : "[1, 2, 3]";
+  return <Entry name={`New ${name}`} placeholder={placeholder} whyNot={whyNot} send={(text) => put("VAL", text)} />;
+}
+
+function RecordRow({ record: { name, type, controller } }: { record: IndexedRecord }): JSX.Element {
+  const [reading = { quality: "waiting" }] = useReadings([name]);
+  const meta = useMeta(name);
+  const { description = "", units = "", precision } = meta ?? {};
+  return (
+    <li class="row record-row" aria-label={name} data-tone={toneOf(reading)}>
+      <span class="identity" title={`${name} ${description}`}>
+        <b>{name}</b>
+        <span>{description}</span>
+      </span>
+      <span class="source">
+        {controller ?? "soft"} <code>{type}</code>
+      </span>
+      <Value name={`${name} value`} reading={reading} precision={precision || undefined} units={units} />
+      <span class="condition">
+        <AlarmTag reading={reading} />
+      </span>
+      {meta?.writable ? <RecordInput name={name} meta={meta} reading={reading} /> : <span />}
+    </li>
+  );
+}
+
+export function Records(): JSX.Element {
+  const session = useSession();
+  const all = [...(session.index?.variables ?? []), ...(session.index?.records ?? [])];
+  const [query, setQuery] = useState("");
+  const shown = useMatches(all, query);
+  const none = all.length > 0 ? "No record matches." : "The config has no variables and no soft records.";
+  return (
+    <div class="page">
+      <div class="toolbar">
+        <Search name="Search records" query={query} onQuery={setQuery} />
+        <span class="count">Variables and soft records: {shown.length}</span>
+        <span class="reason">{session.live && session.whyNot(undefined)}</span>
+      </div>
+      <div class="card table">
+        <div class="row record-row heading" aria-hidden="true">
+          <span>Record</span>
+          <span class="source">Source</span>
+          <span class="over-value">Value</span>
+          <span>Alarm</span>
+          <span>New value</span>
+        </div>
+        {shown.length === 0 && <p class="empty">{none}</p>}
+        <LongList name="Records" items={shown} row={(record) => <RecordRow key={record.name} record={record} />} />
+      </div>
+    </div>
+  );
+}

@@ -1,0 +1,50 @@
+import type { JSX } from "preact";
+import { useLayoutEffect, useRef } from "preact/hooks";
+
+export interface Question {
+  readonly title: string;
+  /** What will happen. */
+  readonly detail: string;
+  readonly verb: string;
+  act(): void;
+}
+
+export type Ask = (question: Question) => void;
+
+/** Asks before an action. It is not a modal `dialog`, since that would put Stop all out of reach. */
+export function QuestionBox({ question, close }: { question: Question; close(): void }): JSX.Element {
+  const cancel = useRef<HTMLButtonElement>(null);
+  useLayoutEffect(() => {
+    const opener = document.activeElement;
+    cancel.current?.focus();
+    return () => queueMicrotask(() => opener instanceof HTMLElement && opener.focus());
+  }, []);
+  const agree = (event: MouseEvent): void => {
+    // The second half of a double click on the button that asked is no answer.
+    if (event.detail > 1) return;
+    close();
+    question.act();
+  };
+  return (
+    <div class="veil">
+      <div
+        class="card dialog"
+        role="alertdialog"
+        aria-labelledby="question-title"
+        aria-describedby="question-detail"
+        onKeyDown={(event) => event.key === "Escape" && close()}
+      >
+        <h2 id="question-title">{question.title}</h2>
+        <p id="question-detail">{question.detail}</p>
+        <div class="buttons">
+          <button type="button" ref={cancel} onClick={close}>
+            Cancel
+          </button>
+          <button type="button" class="strong" onClick={agree}>
+            {question.verb}
+          </button>
+        </div>
+      </div>
+    </div>
+  );
+}
