@@ -1,0 +1,63 @@
+/** Who caused something: a connected client, `Simulator.command`, a PLC, or the controller itself (faults, programs). */
+export type EventSource = "network" | "host" | "plc" | "controller";
+
+export type KillCause = "command" | "following-error" | "amplifier-fault" | "other-motor";
+
+/** Positions are in counts, as `P` reports them. */
+export type Happening =
+  | { kind: "connect" | "disconnect"; connection: number }
+  /** Timed at its arrival. `request` is GETRESPONSE and so on, or LINE or CONTROL on the ASCII transport. */
+  | { kind: "request"; connection: number; request: string; line: string }
+  /** A request arrived before the one ahead of it on that connection was answered. */
+  | { kind: "overlap"; connection: number }
+  /** A motion was accepted; it starts Ixx92 later. A `jump` is a position register written with the loop closed. */
+  | { kind: "motion"; motor: number; motion: "move" | "jog" | "home" | "jump"; target?: number; source: EventSource }
+  | { kind: "stop" | "enable"; motor: number; source: EventSource }
+  | { kind: "kill"; motor: number; cause: KillCause; source: EventSource }
+  /** A move or a home reached its end. Timed at the moment it did, however much later it is noticed. */
+  | { kind: "arrival"; motor: number; position: number }
+  /** A motion ended in any other way. */
+  | { kind: "rest"; motor: number; position: number; cause: "stop" | "limit" | "kill" }
+  | { kind: "write"; variable: string; value: number; source: EventSource }
+  | { kind: "reset" };
+
+/** `time` is in milliseconds on the simulator's clock: by default `Number(process.hrtime.bigint()) / 1e6`. */
+export type SimulatorEvent = Happening & { time: number };
+
+/** Passes events to listeners, and keeps the newest `capacity` of them. */
+export class EventLog {
+  readonly listeners = new Set<(event: SimulatorEvent) => void>();
+  private kept: SimulatorEvent[] = [];
+  private oldest = 0;
+
+  constructor(private readonly capacity: number) {}
+
+  add(time: number, happening: Happening): void {
+    if (this.capacity === 0 && this.listeners.size === 0) return;
+    const event = { ...happening, time };
+    if (this.kept.length < this.capacity) this.kept.push(event);
+    else if (this.capacity > 0) {
+      this.kept[this.oldest] = event;
+      this.oldest = (this.oldest + 1) % this.capacity;
+    }
+    for (const listener of this.listeners) listener(event);
+  }
+
+  all(): SimulatorEvent[] {
+    if (this.capacity === 0) throw new Error("This simulator keeps no events: start it with `record: true`");
+    return [...this.kept.slice(this.oldest), ...this.kept.slice(0, this.oldest)];
+  }
+
+  clear(): void {
+    this.kept = [];
+    this.oldest = 0;
+  }
+}
+
+/** One line of `trace` output. Text from clients is quoted, so it cannot forge a line. */
+export function describeEvent({ time, kind, ...details }: SimulatorEvent): string {
+  const fields = Object.entries(details)
+    .filter(([, value]) => value !== undefined && value !== "")
+    .map(([key, value]) => `${key}=${key === "line" ? JSON.stringify(value) : value}`);
+  return [time.toFixed(3), kind, ...fields].join(" ");
+}

@@ -1,0 +1,89 @@
+import type { Picker } from "../picker.js";
+import { ERR, Refusal } from "../refusal.js";
+import { action, type Command, type Context, type Syntax } from "./command.js";
+import { GLOBAL_COMMANDS } from "./global-commands.js";
+import { MOTOR_COMMANDS } from "./motor-commands.js";
+import { PROGRAM_COMMANDS } from "./program-commands.js";
+import { Scanner } from "./scanner.js";
+import { VARIABLE_COMMANDS } from "./variable-commands.js";
+
+const MAX_LINE = 255;
+export const MAX_LONG_LINE = 1492;
+
+/** The first row that matches wins, so `???` stands before `??` and `?`, `VER` before `V`, and `P1` before `P`. */
+const ROWS = new Map<string, Syntax[]>();
+for (const row of [...GLOBAL_COMMANDS, ...VARIABLE_COMMANDS, ...PROGRAM_COMMANDS, ...MOTOR_COMMANDS]) {
+  for (const first of row.first) ROWS.set(first, [...(ROWS.get(first) ?? []), row]);
+}
+
+function parseOnLine(scanner: Scanner): Command {
+  for (const row of ROWS.get(scanner.peek()) ?? []) {
+    const match = scanner.take(row.pattern);
+    if (match) return row.parse(scanner, match);
+  }
+  throw new Refusal();
+}
+
+const BUFFER_CONTROL = /(?=CLOSE|CLEAR|OPEN)/y;
+const NEVER_A_STATEMENT = /(?=[#&?%JK]|VER|CID|CPU|TYPE|LIST)/y;
+const QUERY = /[IPQM]\d+(?![\d.,]* *=)|[PVF]+(?![A-Z\d(-])/y;
+const STATEMENTS = /(?:"[^"]*"|(?!CLOSE| #)[^;])+/y;
+
+/** With a buffer open, whatever could be a program statement is stored, and a query is a broken statement. */
+function parseIntoBuffer(scanner: Scanner): Command {
+  if (scanner.take(BUFFER_CONTROL)) return parseOnLine(scanner);
+  if (scanner.take(NEVER_A_STATEMENT)) {
+    if (scanner.quirks.has("openBufferRefusesAll")) throw new Refusal();
+    return parseOnLine(scanner);
+  }
+  if (scanner.take(QUERY)) throw new Refusal();
+  const text = scanner.expect(STATEMENTS)[0].trim();
+  return action(({ controller, port }) => controller.buffers.append(port, text));
+}
+
+/** Reads a line through without running it. What follows an `OPEN` is program text, which is not checked. */
+function checkSyntax(scanner: Scanner): void {
+  while (scanner.peek() !== "" && !scanner.take(/OPEN/y)) parseOnLine(scanner);
+}
+
+function refusalOf(attempt: () => void): number | undefined {
+  try {
+    attempt();
+    return undefined;
+  } catch (error) {
+    if (error instanceof Refusal) return error.code;
+    throw error;
+  }
+}
+
+/** Runs one line's commands in order, and gives the number of the error that ended it, if any. */
+export function interpret(line: string, context: Context, refusals?: Picker<number>): number | undefined {
+  const { controller, port } = context;
+  const { quirks } = controller;
+  if (/[^\0-\x7f]/.test(line)) return ERR.badCharacter;
+  if (line.length > (quirks.has("longLines") ? MAX_LONG_LINE : MAX_LINE)) return ERR.badCommand;
+  const scanner = new Scanner(line, quirks);
+  let firstRefusal: number | undefined;
+
+  const run = (command: Command, start: number): void => {
+    if (refusals?.armed) {
+      const text = (command.ofMotor ? `#${port.motor}` : "") + scanner.text.slice(start, scanner.at).trim();
+      const code = refusals.pick(text, command.kind === "action");
+      if (code !== undefined) throw new Refusal(code);
+    }
+    command.run(context);
+  };
+
+  const lastRefusal = refusalOf(() => {
+    if (quirks.has("errorRejectsLine") && !controller.buffers.isOpenFor(port)) checkSyntax(new Scanner(line, quirks));
+    while (scanner.peek() !== "") {
+      const start = scanner.at;
+      const command = controller.buffers.isOpenFor(port) ? parseIntoBuffer(scanner) : parseOnLine(scanner);
+      if (quirks.has("errorContinuesLine")) {
+        const refusal = refusalOf(() => run(command, start));
+        firstRefusal ??= refusal;
+      } else run(command, start);
+    }
+  });
+  return firstRefusal ?? lastRefusal;
+}

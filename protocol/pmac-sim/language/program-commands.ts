@@ -1,0 +1,139 @@
+/** Coordinate systems, programs, PLCs and their buffers. */
+import type { CoordinateSystem } from "../coordinate-system.js";
+import { PLC_COUNT } from "../options.js";
+import { ERR, Refusal } from "../refusal.js";
+import { action, type Command, type Context, query, type Syntax, syntax } from "./command.js";
+import { formatNumber } from "./numbers.js";
+import { inRange, type Scanner } from "./scanner.js";
+
+const LAST_PROGRAM = 32767;
+const AXIS_DEFINITION = /0(?![\d.ABCUVWXYZ])|I(?!\d)|(?:[-+]?[\d.]*[ABCUVWXYZ]){1,3}(?:[-+][\d.]+)?/y;
+
+const addressed = ({ controller, port }: Context): CoordinateSystem => controller.system(port.system);
+
+const onSystem = (act: (system: CoordinateSystem) => void): Command => action((context) => act(addressed(context)));
+
+/** Anything but a comma after the arrow is taken for a definition. */
+function parseAxis(scanner: Scanner): Command {
+  if (scanner.take(/,/y) || scanner.peek() === "") {
+    return query(({ controller, port }) => {
+      const { axis } = controller.motor(port.motor);
+      return axis?.system === port.system ? axis.definition : "0";
+    });
+  }
+  const [definition] = scanner.expect(AXIS_DEFINITION);
+  return action((context) => addressed(context).define(context.controller.motor(context.port.motor), definition));
+}
+
+function parseOverride(scanner: Scanner): Command {
+  const percent = scanner.takeUnsigned();
+  if (percent !== undefined) return onSystem((system) => system.setOverride(percent));
+  return query((context) => formatNumber(addressed(context).override, context.controller.quirks));
+}
+
+function undefine(system: CoordinateSystem): void {
+  for (const motor of system.motors) system.define(motor, "0");
+}
+
+function enableMotors(system: CoordinateSystem): void {
+  for (const motor of system.motors) motor.enable();
+}
+
+function parsePointAt(scanner: Scanner): Command {
+  const program = scanner.whole(0, LAST_PROGRAM);
+  return onSystem((system) => {
+    if (system.running) throw new Refusal(ERR.programRunning);
+    system.program = program;
+  });
+}
+
+function runProgram(context: Context): void {
+  const { buffers } = context.controller;
+  const system = addressed(context);
+  system.checkReady();
+  const loaded = buffers.lines(system.program === 0 ? `ROT ${system.number}` : `PROG ${system.program}`).length > 0;
+  if (!loaded || buffers.opened?.name.startsWith("PROG")) throw new Refusal(ERR.noProgram);
+  system.running = true;
+}
+
+/** `3`, `1,2` or `4..7`. */
+function parsePlcs(scanner: Scanner): number[] {
+  const plcs: number[] = [];
+  do {
+    const [, from, to = from] = scanner.expect(/(\d+)(?:\.\.(\d+))?/y);
+    const last = inRange(Number(to), Number(from), PLC_COUNT - 1);
+    for (let plc = Number(from); plc <= last; plc++) plcs.push(plc);
+  } while (scanner.take(/,/y));
+  return plcs;
+}
+
+function parseSwitchPlcs(scanner: Scanner, match: RegExpExecArray): Command {
+  const plcs = parsePlcs(scanner);
+  return action(({ controller }) => {
+    for (const plc of plcs) {
+      if (match[0].startsWith("ENA")) controller.plcs.enable(plc, controller.now);
+      else controller.plcs.disable(plc);
+    }
+  });
+}
+
+function parseBufferName(scanner: Scanner): (context: Context) => string {
+  const [, numbered, ofSystem] = scanner.expect(/(PLC|PROG)(?:RAM)?|(ROT|FOR|INV)(?:ARY|WARD|ERSE)?/y);
+  if (!numbered) return ({ port }) => `${ofSystem} ${port.system}`;
+  const digits = Number(scanner.expect(/\d+/y)[0]);
+  const number = numbered === "PLC" ? inRange(digits, 0, PLC_COUNT - 1) : inRange(digits, 1, LAST_PROGRAM);
+  return () => `${numbered} ${number}`;
+}
+
+function parseOpen(scanner: Scanner): Command {
+  const nameIn = parseBufferName(scanner);
+  return action((context) => {
+    const { buffers, systems, plcs } = context.controller;
+    const name = nameIn(context);
+    const program = name.startsWith("PROG");
+    if (program && systems.some((system) => system.running)) throw new Refusal(ERR.programRunning);
+    buffers.open(name, context.port);
+    if (program) for (const system of systems) system.program = undefined;
+    if (name.startsWith("PLC")) plcs.disable(Number(name.slice(4)));
+  });
+}
+
+/** With a start and a length, each stored line counts as one word and comes after its address. */
+function parseList(scanner: Scanner): Command {
+  const nameIn = parseBufferName(scanner);
+  const piece = scanner.take(/, *(\d+)(?: *, *(\d+))?/y);
+  const start = Number(piece?.[1] ?? 0);
+  const end = start + Number(piece?.[2] ?? Infinity);
+  return {
+    kind: "query",
+    run: (context) => {
+      const lines = context.controller.buffers.lines(nameIn(context)).slice(start, end);
+      if (lines.length === 0) throw new Refusal();
+      for (const [index, line] of lines.entries()) context.say(piece ? `${start + index}:${line}` : line);
+    },
+  };
+}
+
+function needsBuffer(): never {
+  throw new Refusal(ERR.needsBuffer);
+}
+
+// biome-ignore format: table
+export const PROGRAM_COMMANDS: readonly Syntax[] = [
+  syntax(/->/, parseAxis),
+  syntax(/%/, parseOverride),
+  syntax(/\?\?/, query((context) => addressed(context).status)),
+  syntax(/UNDEF(?:INE)? *ALL/, action(({ controller }) => controller.systems.forEach(undefine))),
+  syntax(/UNDEF(?:INE)?/, onSystem(undefine)),
+  syntax(/(?:ENA|DIS|DISA)(?:BLE)? *PLC/, parseSwitchPlcs, "ED"),
+  syntax(/OPEN/, parseOpen),
+  syntax(/CLOSE/, action(({ controller, port }) => controller.buffers.close(port))),
+  syntax(/CLEAR/, action(({ controller, port }) => controller.buffers.clear(port))),
+  syntax(/LIST/, parseList),
+  syntax(/[ACUWXYZ][-\d.(]|LINEAR|RAPID|DWELL|ABS|INC|PVT|T[AMS]/, needsBuffer, "ACUWXYZLRDIPT"),
+  syntax(/A(?:BORT)?(?![A-Z])/, onSystem((system) => system.abort())),
+  syntax(/B/, parsePointAt),
+  syntax(/R(?![A-Z])/, action(runProgram)),
+  syntax(/Q(?![A-Z])/, onSystem((system) => system.interrupt())),
+  syntax(/E(?![A-Z])/, onSystem(enableMotors)),
+];

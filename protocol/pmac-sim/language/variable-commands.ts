@@ -1,0 +1,95 @@
+import type { Definition } from "../memory.js";
+import { Refusal } from "../refusal.js";
+import { isAddressSetting, VARIABLE_COUNT } from "../settings.js";
+import type { Letter } from "../variables.js";
+import { action, type Command, type Context, type Syntax, syntax } from "./command.js";
+import { parseBracketed, parseExpression } from "./expression.js";
+import { formatHex, formatNumber } from "./numbers.js";
+import { inRange, type Scanner } from "./scanner.js";
+
+type Selection = (context: Context) => number[];
+
+const LAST = VARIABLE_COUNT - 1;
+const LONG_FORM = 1;
+const HEX_ADDRESSES = 2;
+
+/** `7`, `1..3`, `128,8,100` (start, count, step) or a bracketed expression. */
+function parseSelection(scanner: Scanner, digits: string | undefined): Selection {
+  if (digits === undefined) {
+    const index = parseBracketed(scanner);
+    return (context) => [inRange(Math.round(index(context)), 0, LAST)];
+  }
+  const start = inRange(Number(digits), 0, LAST);
+  const range = scanner.take(/\.\.(\d+)|,(\d+)(?:,(\d+))?/y);
+  if (!range) return () => [start];
+  const count = inRange(range[1] ? Number(range[1]) - start + 1 : Number(range[2]), 1, VARIABLE_COUNT);
+  const step = inRange(Number(range[3] ?? 1), 1, LAST);
+  inRange(start + (count - 1) * step, 0, LAST);
+  return () => Array.from({ length: count }, (_, index) => start + index * step);
+}
+
+function showValue({ controller, port }: Context, letter: Letter, number: number): string {
+  const value = controller.read(letter, number, port.system);
+  if (letter !== "I") return formatNumber(value, controller.quirks);
+  const style = controller.setting(9);
+  const hex = style & HEX_ADDRESSES && isAddressSetting(number);
+  return (style & LONG_FORM ? `I${number}=` : "") + (hex ? formatHex(value) : formatNumber(value, controller.quirks));
+}
+
+function showDefinition({ controller }: Context, number: number): string {
+  const definition = controller.variables.definitions.get(number);
+  const parts = [definition ? `${definition.space}:${formatHex(definition.address)}` : "*"];
+  if (definition && "width" in definition) {
+    parts.push(String(definition.offset));
+    if (definition.width > 1) parts.push(String(definition.width));
+    if (definition.signed) parts.push("S");
+  }
+  return (controller.setting(9) & LONG_FORM ? `M${number}->` : "") + parts.join(",");
+}
+
+function parseDefinition(scanner: Scanner, space: Definition["space"]): Definition {
+  const address = scanner.whole(0, 0xfffff);
+  if (space !== "X" && space !== "Y") return { space, address };
+  const [, offsetText, widthText = "1", format] = scanner.expect(/, *(\d+)(?: *, *(\d+))?(?: *, *([US]))?/y);
+  // An offset of 24 is the short way to say the whole word.
+  const [offset, width] = offsetText === "24" ? [0, 24] : [Number(offsetText), Number(widthText)];
+  inRange(width, 1, 24 - offset);
+  return { space, address, offset, width, signed: format === "S" };
+}
+
+const sayEach = (selection: Selection, show: (context: Context, number: number) => string): Command => ({
+  kind: "query",
+  run: (context) => {
+    for (const number of selection(context)) context.say(show(context, number));
+  },
+});
+
+function parsePointer(scanner: Scanner, selection: Selection): Command {
+  const target = scanner.take(/\*|(DP|[XYDLF]):/y);
+  if (!target) return sayEach(selection, showDefinition);
+  const definition = target[1] && parseDefinition(scanner, target[1] as Definition["space"]);
+  return action((context) => {
+    const { definitions } = context.controller.variables;
+    for (const number of selection(context)) {
+      if (definition) definitions.set(number, definition);
+      else definitions.delete(number);
+    }
+  });
+}
+
+function parseVariable(scanner: Scanner, match: RegExpExecArray): Command {
+  const letter = match[1] as Letter;
+  const selection = parseSelection(scanner, match[2]);
+  if (scanner.take(/->/y)) {
+    if (letter !== "M") throw new Refusal();
+    return parsePointer(scanner, selection);
+  }
+  if (!scanner.take(/=/y)) return sayEach(selection, (context, number) => showValue(context, letter, number));
+  const expression = parseExpression(scanner);
+  return action((context) => {
+    const value = expression(context);
+    for (const number of selection(context)) context.controller.write(letter, number, context.port.system, value);
+  });
+}
+
+export const VARIABLE_COMMANDS: readonly Syntax[] = [syntax(/([IPQM])(?:(\d+)|\()/, parseVariable, "IPQM")];

@@ -1,0 +1,323 @@
+import type { EventSource, Happening, KillCause } from "../events.js";
+import type { MotorSetup } from "../options.js";
+import type { Quirk } from "../quirks.js";
+import { Refusal } from "../refusal.js";
+import { IXX } from "../settings.js";
+import { Course, type Goal, type Order, type Phase } from "./course.js";
+import { desiredLimitAt, isPastLimit, LIMIT_TOLERANCE, limitAt } from "./limits.js";
+import { type Direction, type Point, Profile } from "./profile.js";
+import { Stage } from "./stage.js";
+
+export type Trip = "following-error" | "amplifier-fault";
+
+/** What a motor needs of its controller. */
+export interface MotorHost {
+  readonly now: number;
+  readonly source: EventSource;
+  readonly quirks: ReadonlySet<Quirk>;
+  setting(variable: number): number;
+  /** The feed-rate override that applies, where 1 is normal. */
+  timeBase(motor: Motor): number;
+  report(happening: Happening): void;
+  tripped(motor: Motor): void;
+  hitLimit(motor: Motor): void;
+}
+
+const DIRECTIONS = [1, -1] as const;
+const directionOf = (value: number): Direction => (value < 0 ? -1 : 1);
+const nothing = (): void => {};
+
+/**
+ * One motor. Nothing ticks: its position is worked out from the time when asked for, and whatever happens next
+ * (a start, a trigger, a limit, an arrival) is worked out in advance, for the controller to call at `dueAt`.
+ */
+export class Motor {
+  readonly stage: Stage;
+  /** The true position that it reports as 0. */
+  zero = 0;
+  killed = true;
+  homed = false;
+  trip: Trip | undefined;
+  stoppedOn: "limit" | "desired-limit" | undefined;
+  /** Its coordinate system, 1 to 16, and its definition there. */
+  axis: { system: number; definition: string } | undefined;
+  /** An order that is waiting out Ixx92. */
+  pending: (Order & { at: number }) | undefined;
+  course: Course | undefined;
+  lastCourse: Course | undefined;
+  restedSince = -Infinity;
+  dueAt = Infinity;
+  onDue: () => void = nothing;
+  /** The commanded true position when it was last at rest. */
+  private restedAt: number;
+  private frozenLimits = { positive: false, negative: false };
+
+  constructor(
+    readonly number: number,
+    readonly host: MotorHost,
+    setup: MotorSetup,
+  ) {
+    this.stage = new Stage(setup);
+    this.restedAt = setup.position ?? 0;
+  }
+
+  setting(suffix: number): number {
+    return this.host.setting(100 * this.number + suffix);
+  }
+
+  get activated(): boolean {
+    return this.setting(IXX.activation) !== 0;
+  }
+
+  get homing(): boolean {
+    return this.course?.phase === "home";
+  }
+
+  get moving(): boolean {
+    return this.course !== undefined || this.pending !== undefined;
+  }
+
+  /** Commanded true position and velocity. */
+  get commanded(): Point {
+    return this.course?.real(this.host.now) ?? { position: this.restedAt, velocity: 0 };
+  }
+
+  get truePosition(): number {
+    return this.killed ? this.restedAt : this.stage.follow(this.commanded, this.restedAt);
+  }
+
+  get position(): number {
+    return this.truePosition - this.zero;
+  }
+
+  get followingError(): number {
+    return this.commanded.position - this.truePosition;
+  }
+
+  /** The status bit, which freezes while the motor is killed. */
+  onLimit(direction: Direction): boolean {
+    return this.killed ? this.frozenLimits[direction > 0 ? "positive" : "negative"] : isPastLimit(this, direction);
+  }
+
+  order(goal: Goal): void {
+    const { quirks, source, now } = this.host;
+    if (!this.activated) return;
+    if (this.killed && goal.kind !== "stop" && quirks.has("onlyStopEnables")) return;
+    if (quirks.has("jogIntoLimitRefused") && this.headsIntoLimit(goal)) throw new Refusal();
+    if (goal.kind === "stop") this.host.report({ kind: "stop", motor: this.number, source });
+    else {
+      const target = goal.kind === "move" ? goal.target - this.zero : undefined;
+      this.host.report({ kind: "motion", motor: this.number, motion: goal.kind, target, source });
+    }
+    this.enable();
+    if (goal.kind === "stop" && (!this.course || this.course.braking)) {
+      if (this.pending && !this.course) this.reportRest("stop");
+      this.pending = undefined;
+    } else {
+      if (goal.kind === "home" && quirks.has("promptStatus")) this.homed = false;
+      // A stream of commands must not put the start off for ever.
+      this.pending = { ...this.withSettings(goal), at: this.pending?.at ?? now + this.setting(IXX.startDelayMs) };
+    }
+    this.plan();
+  }
+
+  enable(): void {
+    if (!this.killed || !this.activated) return;
+    this.killed = false;
+    this.trip = undefined;
+    this.host.report({ kind: "enable", motor: this.number, source: this.host.source });
+  }
+
+  /** Brakes at Ixx15, and powers the motor if it was killed. */
+  abort(): void {
+    if (!this.activated) return;
+    this.host.report({ kind: "stop", motor: this.number, source: this.host.source });
+    this.enable();
+    if (this.moving) this.brake(this.course?.phase === "limit" ? "limit" : "abort");
+  }
+
+  kill(cause: KillCause): void {
+    if (!this.activated) return;
+    this.host.report({ kind: "kill", motor: this.number, cause, source: this.host.source });
+    this.frozenLimits = { positive: this.onLimit(1), negative: this.onLimit(-1) };
+    this.halt();
+    this.killed = true;
+  }
+
+  fail(trip: Trip): void {
+    if (!this.activated) return;
+    this.kill(trip);
+    this.trip = trip;
+    this.host.tripped(this);
+  }
+
+  /** Ends all motion at once, where the stage really is. */
+  halt(): void {
+    const wasMoving = this.moving;
+    this.rest(this.truePosition);
+    this.stage.release();
+    this.pending = undefined;
+    this.lastCourse = undefined;
+    this.plan();
+    if (wasMoving) this.reportRest("kill");
+  }
+
+  /** A step in the commanded position: the servo leaps after it, or trips. */
+  jump(counts: number): void {
+    if (this.killed || counts === 0) return;
+    const { number: motor, fatalError } = this;
+    const to = this.commanded.position + counts;
+    this.host.report({ kind: "motion", motor, motion: "jump", target: to - this.zero, source: this.host.source });
+    if (Math.abs(counts) > fatalError) return this.fail("following-error");
+    this.rest(to);
+    this.plan();
+  }
+
+  /** Moves a killed motor by hand. */
+  push(counts: number): void {
+    this.restedAt += counts;
+  }
+
+  powerUp(): void {
+    this.halt();
+    this.killed = !this.activated || !(this.setting(IXX.powerUpEnabled) & 1);
+    this.homed = false;
+    this.trip = undefined;
+    this.stoppedOn = undefined;
+    this.frozenLimits = { positive: false, negative: false };
+  }
+
+  /** Works out what happens next. Due after any change to something that it reads. */
+  plan(): void {
+    const { course, pending, stage } = this;
+    this.dueAt = Infinity;
+    const consider = (time: number, action: () => void): void => {
+      if (!(time < this.dueAt)) return;
+      this.dueAt = Math.max(time, this.host.now);
+      this.onDue = action;
+    };
+    if (pending) consider(pending.at, () => this.begin(pending));
+    if (!course) return;
+
+    const { profile, search } = course;
+    course.setRate(course.braking ? 1 : this.host.timeBase(this), this.host.now);
+    const passes = (level: number, direction: Direction): number =>
+      course.timeOf(profile.crossing(level, direction, course.elapsedMs(this.host.now)));
+    if (search && stage.stalledAt === undefined) {
+      consider(passes(search.at, search.direction), () => this.trigger(search.at, search.order));
+    }
+    for (const direction of DIRECTIONS) {
+      if (stage.stalledAt !== undefined) {
+        consider(passes(stage.stalledAt + direction * this.fatalError, direction), () => this.fail("following-error"));
+      } else if (!course.braking) {
+        consider(passes(limitAt(this, direction) + direction * LIMIT_TOLERANCE, direction), () => this.strikeLimit());
+      }
+    }
+    consider(course.timeOf(profile.durationMs), () => this.finish(course));
+  }
+
+  private get fatalError(): number {
+    return this.setting(IXX.fatalError) / 16 || Infinity;
+  }
+
+  private headsIntoLimit(goal: Goal): boolean {
+    if (goal.kind === "jog") return isPastLimit(this, goal.direction);
+    return goal.kind === "move" && isPastLimit(this, directionOf(goal.target - this.commanded.position));
+  }
+
+  private withSettings(goal: Goal): Order {
+    const { quirks } = this.host;
+    const speed = Math.abs(this.setting(goal.kind === "home" ? IXX.homeSpeed : IXX.speed));
+    const cap = quirks.has("maxVelocityCapsJogs") ? Math.abs(this.setting(IXX.maxProgramSpeed)) : Infinity;
+    const ramp = {
+      minimumMs: this.setting(IXX.rampMs),
+      sCurveMs: this.setting(IXX.sCurveMs),
+      maxAcceleration: Math.abs(this.setting(IXX.maxAcceleration)) || Infinity,
+      limitsPeak: quirks.has("accelerationLimitsPeak"),
+    };
+    return { goal, speed: Math.min(speed, cap), ramp };
+  }
+
+  private get start(): Point {
+    return this.course?.planned(this.host.now) ?? this.commanded;
+  }
+
+  private begin(order: Order): void {
+    const { goal, speed, ramp } = order;
+    const { start } = this;
+    this.pending = undefined;
+    if (goal.kind === "stop") {
+      if (this.course) this.follow("stop", Profile.stop(start, ramp));
+      return this.plan();
+    }
+    this.stoppedOn = undefined;
+    const direction = goal.kind === "move" ? directionOf(goal.target - start.position) : goal.direction;
+    const target = goal.kind === "move" ? goal.target : direction * Infinity;
+    const checked = goal.kind !== "home" && !this.host.quirks.has("desiredLimitSparesJogs");
+    const bound = checked ? desiredLimitAt(this, direction) : direction * Infinity;
+    const clipped = (target - bound) * direction > 0;
+    const end = clipped ? direction * Math.max(direction * bound, direction * start.position) : target;
+    const course = this.follow(
+      goal.kind,
+      Number.isFinite(end) ? Profile.move(start, end, speed, ramp) : Profile.jog(start, direction * speed, ramp),
+    );
+    course.clipped = clipped;
+    if (goal.kind === "home") this.homed = false;
+    if (goal.kind === "home" || (goal.kind === "move" && goal.afterTrigger !== undefined)) {
+      course.search = { at: this.stage.triggerAhead(start.position, direction), direction, order };
+    }
+    this.plan();
+  }
+
+  private trigger(at: number, { goal, speed, ramp }: Order): void {
+    const target = at + (goal.kind === "move" ? (goal.afterTrigger ?? 0) : this.setting(IXX.homeOffset) / 16);
+    if (goal.kind === "home") {
+      this.zero = target;
+      this.homed = true;
+    }
+    this.follow("move", Profile.move(this.start, target, speed, ramp));
+    this.plan();
+  }
+
+  private strikeLimit(): void {
+    this.stoppedOn = "limit";
+    const { pending } = this;
+    this.brake("limit");
+    this.pending = pending?.goal.kind === "stop" ? undefined : pending;
+    this.plan();
+    this.host.hitLimit(this);
+  }
+
+  private brake(phase: "abort" | "limit"): void {
+    this.pending = undefined;
+    this.follow(phase, Profile.brake(this.commanded, this.setting(IXX.abortDeceleration)));
+    this.plan();
+  }
+
+  private follow(phase: Phase, profile: Profile): Course {
+    this.course = new Course(phase, profile, this.host.now, this.course?.leftRestAt ?? this.host.now);
+    return this.course;
+  }
+
+  private finish(course: Course): void {
+    this.rest(course.profile.at(Infinity).position);
+    if (this.pending?.goal.kind === "stop") this.pending = undefined;
+    this.plan();
+    if (course.clipped) this.stoppedOn = "desired-limit";
+    if (course.clipped || course.phase === "limit") return this.reportRest("limit");
+    if (course.phase !== "move") return this.reportRest("stop");
+    this.stage.arrive();
+    this.host.report({ kind: "arrival", motor: this.number, position: this.position });
+  }
+
+  private rest(position: number): void {
+    if (this.course) this.restedSince = this.host.now;
+    this.restedAt = position;
+    this.lastCourse = this.course;
+    this.course = undefined;
+  }
+
+  private reportRest(cause: "stop" | "limit" | "kill"): void {
+    this.host.report({ kind: "rest", motor: this.number, position: this.position, cause });
+  }
+}

@@ -1,0 +1,85 @@
+/** What a motor reports: its status words and its velocity. */
+import { IXX } from "../settings.js";
+import type { Motor } from "./motor.js";
+
+const BACKGROUND_SCAN_MS = 1;
+const LATE_STATUS_MS = 3;
+const AVERAGING_MS = 113;
+
+export const bit = (number: number, set: boolean): number => (set ? 1 << number : 0);
+
+export const hexWords = (words: readonly number[]): string =>
+  words.map((word) => word.toString(16).toUpperCase().padStart(6, "0")).join("");
+
+/** The phase that the status shows. Until Ixx92 has passed, that is still the one before the command. */
+function shownPhase({ course, pending, host }: Motor): string | undefined {
+  return pending && host.quirks.has("promptStatus") ? pending.goal.kind : course?.phase;
+}
+
+export function isInPosition(motor: Motor): boolean {
+  const { quirks, now } = motor.host;
+  if (motor.killed) return false;
+  const lagMs = quirks.has("lateInPosition") ? LATE_STATUS_MS : 0;
+  if (now < motor.restedSince + lagMs + motor.setting(IXX.inPositionScans) * BACKGROUND_SCAN_MS) return false;
+  if (shownPhase(motor) !== undefined) return now < (motor.course?.leftRestAt ?? -Infinity) + lagMs;
+  const band = motor.setting(IXX.inPositionBand) / (quirks.has("inPositionBandInCounts") ? 1 : 16);
+  return Math.abs(motor.followingError) < band;
+}
+
+export function firstStatusWord(motor: Motor): number {
+  const phase = shownPhase(motor);
+  return (
+    bit(23, motor.activated) |
+    bit(22, motor.onLimit(-1)) |
+    bit(21, motor.onLimit(1)) |
+    bit(19, !motor.killed) |
+    bit(18, motor.killed) |
+    bit(17, phase !== undefined && phase !== "jog" && phase !== "home") |
+    bit(16, motor.setting(IXX.integrationMode) !== 0) |
+    bit(13, !motor.killed && phase === undefined) |
+    bit(12, phase === "abort" || phase === "limit") |
+    bit(10, phase === "home") |
+    (motor.host.quirks.has("spareStatusBits") ? 0x000043 : 0)
+  );
+}
+
+const AXIS_CODES: Record<string, number> = { A: 1, B: 2, C: 3, U: 4, V: 4, W: 4, I: 5, X: 7, Y: 7, Z: 7 };
+
+function assignmentBits({ axis }: Motor): number {
+  if (!axis) return 0;
+  const letter = /[A-Z]/.exec(axis.definition)?.[0] ?? "";
+  return ((axis.system - 1) << 20) | ((AXIS_CODES[letter] ?? 0) << 16) | bit(15, true);
+}
+
+export function secondStatusWord(motor: Motor): number {
+  const warningError = motor.setting(IXX.warningError) / 16 || Infinity;
+  return (
+    assignmentBits(motor) |
+    bit(12, motor.stoppedOn === "desired-limit") |
+    bit(11, motor.stoppedOn === "limit") |
+    bit(10, motor.homed) |
+    bit(7, motor.course?.search !== undefined && !motor.homing) |
+    bit(4, motor.host.quirks.has("spareStatusBits")) |
+    bit(3, motor.trip === "amplifier-fault") |
+    bit(2, motor.trip === "following-error") |
+    bit(1, motor.trip === "following-error" || Math.abs(motor.followingError) > warningError) |
+    bit(0, isInPosition(motor))
+  );
+}
+
+export const motorStatus = (motor: Motor): string => hexWords([firstStatusWord(motor), secondStatusWord(motor)]);
+
+/** Counts/ms. */
+export const trueVelocity = (motor: Motor): number =>
+  motor.stage.stalledAt === undefined ? motor.commanded.velocity : 0;
+
+/** Counts/ms, as the controller measures it. */
+export function measuredVelocity(motor: Motor): number {
+  const { quirks, now } = motor.host;
+  const course = motor.course ?? motor.lastCourse;
+  if (!course || !quirks.has("averagedVelocity") || motor.stage.stalledAt !== undefined) return trueVelocity(motor);
+  const since = Math.max(course.startedAt, now - AVERAGING_MS);
+  const earlier = course.real(since);
+  const beforeCourse = earlier.velocity * (AVERAGING_MS - (now - since));
+  return (motor.commanded.position - earlier.position + beforeCourse) / AVERAGING_MS;
+}

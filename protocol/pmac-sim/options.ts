@@ -1,0 +1,125 @@
+import type { SimulatorClock } from "./clock.js";
+import type { SimulatorEvent } from "./events.js";
+import type { PlcScript } from "./plc.js";
+import { QUIRKS, type Quirk } from "./quirks.js";
+
+export const MOTOR_COUNT = 32;
+export const SYSTEM_COUNT = 16;
+export const PLC_COUNT = 32;
+
+/** Limit switches at plus and minus this many counts, or at `[negative, positive]`. */
+export type Travel = number | readonly [number, number];
+
+/** One motor's mechanics and saved settings. A motor that has a set-up is activated. */
+export interface MotorSetup {
+  travel?: Travel;
+  /** Where it stands at the start, in counts. */
+  position?: number;
+  homed?: boolean;
+  /** What a homing search finds: an index mark every 1,000 counts (the default), the switch ahead, or one flag. */
+  homeTrigger?: "index" | "limit" | number;
+  /** Ixx22, counts/ms. */
+  speed?: number;
+  /** Ixx23, counts/ms; its sign is the direction of the search. */
+  homeSpeed?: number;
+  /** Ixx19, counts/ms². */
+  maxAcceleration?: number;
+  /** Ixx15, counts/ms². */
+  abortDeceleration?: number;
+  /** Ixx20, ms. */
+  rampMs?: number;
+  /** Ixx21, ms. */
+  sCurveMs?: number;
+  /** Ixx92, ms. */
+  startDelayMs?: number;
+  /** Any other Ixx, by its last two digits: `{ 28: 16 }`. */
+  ixx?: Readonly<Record<number, number>>;
+  /** The coordinate system, 1 to 16, that it is assigned to. */
+  coordinateSystem?: number;
+}
+
+export interface SimulatorOptions {
+  /** Default 1025; 0 takes any free port. */
+  port?: number;
+  /** Default 127.0.0.1. */
+  host?: string;
+  transport?: "ethernet" | "ascii";
+  /** Motors 1 to this are activated, with loops closed. Default 8. */
+  motors?: number;
+  /** Milliseconds that each request takes. */
+  latency?: number;
+  /** Further milliseconds for each value in a reply. */
+  itemLatency?: number;
+  /** For every motor. By default there are no switches. */
+  travel?: Travel;
+  /** Servo dither, in counts either way. */
+  dither?: number;
+  /** Saved variables, which a power cycle restores: `{ I3: 1, P100: 5 }`. They win over the motors' set-up. */
+  variables?: Readonly<Record<string, number>>;
+  /** Set-up that all 32 motors share. It activates none. */
+  everyMotor?: MotorSetup;
+  /** Set-up by motor number. */
+  motorSetup?: Readonly<Record<number, MotorSetup>>;
+  /** Whether Mxx61 and Mxx62 point at the position registers. Default true. */
+  positionVariables?: boolean;
+  /** What `ENABLE PLC n` runs, by n. See `homingPlc`. */
+  plcs?: Readonly<Record<number, PlcScript>>;
+  quirks?: readonly Quirk[];
+  /** Keeps the newest events for `events()` and `lines()`: that many, or 100,000 if true. */
+  record?: boolean | number;
+  onEvent?: (event: SimulatorEvent) => void;
+  /** Describes each event and reply in a line: to this function, or to standard output if true. */
+  trace?: boolean | ((line: string) => void);
+  clock?: SimulatorClock;
+}
+
+export function checkWhole(name: string, value: number, low: number, high: number): void {
+  if (Number.isInteger(value) && value >= low && value <= high) return;
+  throw new RangeError(`${name} must be a whole number from ${low} to ${high}, not ${value}`);
+}
+
+export function checkAmount(name: string, value: number, low = 0): void {
+  if (Number.isFinite(value) && value >= low) return;
+  throw new RangeError(`${name} must be a number${Number.isFinite(low) ? ` of ${low} or more` : ""}, not ${value}`);
+}
+
+function checkTravel(travel: Travel | undefined): void {
+  if (travel === undefined || (typeof travel === "number" ? travel > 0 : travel[0] < travel[1])) return;
+  throw new RangeError(`travel must be a positive number of counts, or a rising pair of them, not ${travel}`);
+}
+
+function checkSetup({ travel, coordinateSystem, ixx, ...rest }: MotorSetup): void {
+  checkTravel(travel);
+  if (coordinateSystem !== undefined) checkWhole("coordinateSystem", coordinateSystem, 1, SYSTEM_COUNT);
+  for (const suffix of Object.keys(ixx ?? {})) checkWhole("A key of ixx", Number(suffix), 0, 99);
+  for (const [name, value] of Object.entries({ ...rest, ...ixx })) {
+    if (typeof value === "number") checkAmount(name, value, -Infinity);
+  }
+}
+
+export function checkOptions(options: SimulatorOptions): void {
+  checkWhole("port", options.port ?? 0, 0, 65535);
+  checkWhole("motors", options.motors ?? 0, 0, MOTOR_COUNT);
+  for (const name of ["latency", "itemLatency", "dither"] as const) checkAmount(name, options[name] ?? 0);
+  if (typeof options.record === "number") checkWhole("record", options.record, 0, 1e8);
+  if (!["ethernet", "ascii"].includes(options.transport ?? "ethernet")) {
+    throw new RangeError(`transport must be ethernet or ascii, not ${options.transport}`);
+  }
+  checkTravel(options.travel);
+  checkSetup(options.everyMotor ?? {});
+  for (const [motor, setup] of Object.entries(options.motorSetup ?? {})) {
+    checkWhole("A motor's number", Number(motor), 1, MOTOR_COUNT);
+    checkSetup(setup);
+  }
+  for (const plc of Object.keys(options.plcs ?? {})) checkWhole("A PLC's number", Number(plc), 0, PLC_COUNT - 1);
+  for (const [name, value] of Object.entries(options.variables ?? {})) checkAmount(name, value, -Infinity);
+  for (const quirk of options.quirks ?? []) {
+    if (!QUIRKS.includes(quirk)) throw new RangeError(`There is no quirk ${quirk}; there are ${QUIRKS.join(", ")}`);
+  }
+}
+
+/** Motor `motor`'s own set-up, over the shared one. */
+export function setupOf(options: SimulatorOptions, motor: number): MotorSetup {
+  const own = options.motorSetup?.[motor];
+  return { travel: options.travel, ...options.everyMotor, ...own, ixx: { ...options.everyMotor?.ixx, ...own?.ixx } };
+}

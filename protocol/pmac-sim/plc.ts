@@ -1,0 +1,122 @@
+import { PLC_COUNT } from "./options.js";
+
+export interface MotorState {
+  /** Counts, as `P` reports them, without dither or rounding. */
+  position: number;
+  /** Where the stage really is: homing, redefinition and power cycles do not shift it. */
+  truePosition: number;
+  /** Counts/ms. */
+  velocity: number;
+  followingError: number;
+  /** True from the command that starts a motion until rest. */
+  moving: boolean;
+  killed: boolean;
+  activated: boolean;
+  homed: boolean;
+  inPosition: boolean;
+  positiveLimit: boolean;
+  negativeLimit: boolean;
+  /** The reply to `?`. */
+  status: string;
+}
+
+export interface PlcAccess {
+  /** Runs on-line commands and returns their values. As with a real PLC's `CMD`, a refusal goes unnoticed. */
+  command(line: string): string[];
+  motor(motor: number): MotorState;
+}
+
+/**
+ * Stands in for a PLC program. It starts from the top on each `ENABLE PLC`, yields milliseconds or a condition to
+ * wait for, and disables itself by returning.
+ */
+export type PlcScript = (plc: PlcAccess) => Generator<number | (() => boolean), void, void>;
+
+interface Run {
+  steps: ReturnType<PlcScript> | undefined;
+  dueAt: number;
+  awaited?: () => boolean;
+}
+
+const SCAN_MS = 2;
+
+export class Plcs {
+  readonly scripts = new Map<number, PlcScript>();
+  private readonly runs = new Map<number, Run>();
+
+  constructor(private readonly access: PlcAccess) {}
+
+  get dueAt(): number {
+    let earliest = Infinity;
+    for (const run of this.runs.values()) earliest = Math.min(earliest, run.dueAt);
+    return earliest;
+  }
+
+  isEnabled(plc: number): boolean {
+    return this.runs.has(plc);
+  }
+
+  /** Its first scan comes later, so a poll just after the command still sees the old variables. */
+  enable(plc: number, now: number): void {
+    if (this.runs.has(plc)) return;
+    const steps = this.scripts.get(plc)?.(this.access);
+    this.runs.set(plc, { steps, dueAt: steps ? now + SCAN_MS : Infinity });
+  }
+
+  disable(plc: number): void {
+    this.runs.delete(plc);
+  }
+
+  disableAll(): void {
+    for (let plc = 0; plc < PLC_COUNT; plc++) this.disable(plc);
+  }
+
+  scan(now: number): void {
+    for (const [plc, run] of [...this.runs]) {
+      if (run.dueAt > now || !run.steps || !this.runs.has(plc)) continue;
+      run.dueAt = now + SCAN_MS;
+      if (run.awaited && !run.awaited()) continue;
+      const step = run.steps.next();
+      run.awaited = typeof step.value === "function" ? step.value : undefined;
+      if (step.done) this.disable(plc);
+      else if (typeof step.value === "number" && step.value > SCAN_MS) run.dueAt = now + step.value;
+    }
+  }
+}
+
+export interface HomingPlcOptions {
+  motors: readonly number[];
+  /** A variable, such as P1100, that is 1 while it works. */
+  busy?: string;
+  /** A variable that is cleared at the start, and set to 1 unless every motor ends up homed. */
+  failed?: string;
+  /** Milliseconds before it raises `busy`. */
+  startDelayMs?: number;
+  /** Milliseconds between raising `busy` and the search. */
+  pauseMs?: number;
+  /** Gives up instead of searching. */
+  fails?: boolean;
+}
+
+/** A PLC that homes some motors together. Disabling it leaves its variables, and the motors, as they are. */
+export function homingPlc({ motors, busy, failed, startDelayMs, pauseMs, fails }: HomingPlcOptions): PlcScript {
+  return function* (plc) {
+    const set = (variable: string | undefined, value: number): void => {
+      if (variable) plc.command(`${variable}=${value}`);
+    };
+    if (startDelayMs) yield startDelayMs;
+    set(busy, 1);
+    set(failed, 0);
+    yield pauseMs ?? 0;
+    let started = !fails;
+    if (started) {
+      for (const motor of motors) plc.command(`#${motor}HM`);
+      started = motors.every((motor) => plc.motor(motor).moving);
+      yield () => motors.every((motor) => !plc.motor(motor).moving);
+    }
+    const atHome = ({ homed, killed, position, followingError }: MotorState): boolean =>
+      homed && !killed && Math.abs(position + followingError) < 1;
+    set(failed, started && motors.every((motor) => atHome(plc.motor(motor))) ? 0 : 1);
+    set(busy, 0);
+  };
+}

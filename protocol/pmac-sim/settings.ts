@@ -1,0 +1,117 @@
+import { MOTOR_COUNT, type SimulatorOptions, setupOf } from "./options.js";
+import type { Quirk } from "./quirks.js";
+
+export const VARIABLE_COUNT = 8192;
+
+/** The last two digits of a motor's I-variables. */
+export const IXX = {
+  activation: 0,
+  positionScale: 8,
+  fatalError: 11,
+  warningError: 12,
+  positiveLimit: 13,
+  negativeLimit: 14,
+  abortDeceleration: 15,
+  maxProgramSpeed: 16,
+  maxAcceleration: 19,
+  rampMs: 20,
+  sCurveMs: 21,
+  speed: 22,
+  homeSpeed: 23,
+  flagMode: 24,
+  homeOffset: 26,
+  inPositionBand: 28,
+  integrationMode: 34,
+  limitMargin: 41,
+  powerUpEnabled: 80,
+  inPositionScans: 88,
+  startDelayMs: 92,
+} as const;
+
+/** Bits of Ixx24. */
+export const FLAG_MODE = {
+  desiredLimits: 1 << 15,
+  switchesIgnored: 1 << 17,
+  amplifierFaultIgnored: 1 << 20,
+  faultKillsSystem: 1 << 21,
+  faultKillsSelf: 1 << 22,
+} as const;
+
+// biome-ignore format: table
+const GLOBAL_DEFAULTS = {
+  3: 2, 5: 2, 6: 1, 8: 2, 9: 2, 10: 3713991, 16: 5, 17: 5, 63: 1, 64: 1, 68: 15,
+  7000: 6527, 7002: 3, 7012: 1, 7022: 1, 7032: 1, 7042: 1, 7112: 1, 7122: 1, 7132: 1, 7142: 1,
+};
+
+// biome-ignore format: table
+const MOTOR_DEFAULTS = {
+  8: 96, 9: 96, 11: 32000, 12: 16000, 15: 0.25, 16: 32, 17: 0.5, 19: 0.015625, 21: 50, 22: 32, 23: 32,
+  24: 1, 28: 160, 30: 2000, 31: 1280, 32: 1280, 33: 1280, 34: 1, 92: 10,
+};
+
+const QUIRK_SETTINGS: Partial<Record<Quirk, Record<number, number>>> = {
+  factoryFraming: { 3: 1, 6: 3 },
+  checksumsOn: { 4: 1 },
+  longFormReplies: { 9: 1 },
+  noFlushEcho: { 63: 0 },
+  fastServo: { 10: 1677653 },
+};
+
+// biome-ignore format: table
+const NAMED_SETTINGS = [
+  "speed", "homeSpeed", "maxAcceleration", "abortDeceleration", "rampMs", "sCurveMs", "startDelayMs",
+] as const;
+
+/** Any value but 0 in I20-I23 tells clients that eight more motors are fitted. */
+const MACRO_IC_ADDRESSES = [0x78400, 0x79400, 0x7a400];
+
+/** The I-variables in the simulated controller's flash memory. */
+export function savedSettings(options: SimulatorOptions): Float64Array {
+  const values = new Float64Array(VARIABLE_COUNT);
+  const load = (base: number, table: Readonly<Record<number, number>>): void => {
+    for (const [offset, value] of Object.entries(table)) values[base + Number(offset)] = value;
+  };
+  load(0, GLOBAL_DEFAULTS);
+  for (const quirk of options.quirks ?? []) load(0, QUIRK_SETTINGS[quirk] ?? {});
+  for (let motor = 1; motor <= MOTOR_COUNT; motor++) {
+    const setup = setupOf(options, motor);
+    load(100 * motor, MOTOR_DEFAULTS);
+    if (motor <= (options.motors ?? 8) || options.motorSetup?.[motor]) {
+      load(100 * motor, { [IXX.activation]: 1, [IXX.powerUpEnabled]: 1 });
+      values.set(MACRO_IC_ADDRESSES.slice(0, (motor - 1) >> 3), 20);
+    }
+    for (const name of NAMED_SETTINGS) {
+      const value = setup[name];
+      if (value !== undefined) values[100 * motor + IXX[name]] = value;
+    }
+    load(100 * motor, setup.ixx ?? {});
+  }
+  return values;
+}
+
+/** The motor that an I- or M-variable belongs to, or 0. */
+export const motorOf = (variable: number): number => (variable < 3300 ? Math.floor(variable / 100) : 0);
+
+const GLOBAL_ADDRESSES = new Set([20, 21, 22, 23, 24, 90, 95, 97]);
+const MOTOR_ADDRESSES = new Set([2, 3, 4, 5, 6, 10, 24, 25, 42, 43, 81, 82, 83, 84, 91, 95]);
+
+/** Whether I9 bit 1 shows this I-variable in hex. */
+export const isAddressSetting = (variable: number): boolean =>
+  motorOf(variable) > 0 ? MOTOR_ADDRESSES.has(variable % 100) : GLOBAL_ADDRESSES.has(variable);
+
+const GLOBAL_BITS: Record<number, number> = { 3: 2, 4: 2, 5: 2, 6: 2, 9: 2, 10: 23, 63: 1, 64: 1, 68: 4 };
+const MOTOR_BITS: Record<number, number> = { 0: 1, 8: 23, 9: 23, 11: 23, 12: 23, 28: 23, 34: 1, 88: 8, 92: 23 };
+
+export const wrap = (value: number, modulus: number): number => value - Math.floor(value / modulus) * modulus;
+
+/** What an I-variable holds once written: a value out of its range wraps, with no error. */
+export function storedSetting(variable: number, value: number, coarse: boolean): number {
+  const suffix = motorOf(variable) > 0 ? variable % 100 : undefined;
+  const narrow = suffix === undefined ? GLOBAL_BITS[variable] : MOTOR_BITS[suffix];
+  const bits = isAddressSetting(variable) ? 24 : narrow;
+  if (bits !== undefined) return wrap(Math.round(value), 2 ** bits);
+  const held = suffix === IXX.rampMs || suffix === IXX.sCurveMs ? wrap(value, 2 ** 23) : value;
+  if (!coarse || Number.isInteger(held) || Math.abs(held) < 1e-30) return held;
+  const step = 2 ** (Math.floor(Math.log2(Math.abs(held))) - 23);
+  return Math.trunc(held / step) * step;
+}

@@ -1,0 +1,316 @@
+import { hrtimeMs } from "./clock.js";
+import { CommandPort, isControl } from "./command-port.js";
+import { axisLetter, Controller, type GlobalFault } from "./controller.js";
+import { describeEvent, EventLog, type EventSource, type SimulatorEvent } from "./events.js";
+import { CR, STX } from "./language/framing.js";
+import type { Motor } from "./motion/motor.js";
+import { isInPosition, motorStatus, trueVelocity } from "./motion/readings.js";
+import type { ReplyFault } from "./network/reply-faults.js";
+import { Server, type Silence } from "./network/server.js";
+import {
+  checkAmount,
+  checkOptions,
+  checkWhole,
+  MOTOR_COUNT,
+  PLC_COUNT,
+  type SimulatorOptions,
+  SYSTEM_COUNT,
+} from "./options.js";
+import type { FaultAim } from "./picker.js";
+import type { MotorState, PlcScript } from "./plc.js";
+import { errorName } from "./refusal.js";
+import { FLAG_MODE, IXX } from "./settings.js";
+import { parseVariableName } from "./variables.js";
+
+const DEFAULT_RECORD = 100_000;
+
+/** A simulated Geo Brick on a TCP port, with the controls that a test or a rehearsal needs. */
+export class Simulator {
+  private readonly log: EventLog;
+  private readonly controller: Controller;
+  private readonly server: Server;
+  private readonly hostPort: CommandPort;
+  private wake: { at: number; timer: NodeJS.Timeout } | undefined;
+  private closed = false;
+
+  /** Listens on nothing until `resumeListening`; `startSimulator` does both. */
+  constructor(options: SimulatorOptions) {
+    checkOptions(options);
+    const { record, onEvent, clock = { now: hrtimeMs } } = options;
+    const trace = options.trace === true ? (line: string) => console.log(line) : options.trace || undefined;
+    this.log = new EventLog(record === true ? DEFAULT_RECORD : record || 0);
+    if (onEvent) this.onEvent(onEvent);
+    if (trace) this.onEvent((event) => trace(describeEvent(event)));
+    this.controller = new Controller(options, clock, this.log, {
+      command: (line) => this.act("plc", () => plcPort.run(line).values),
+      motor: (motor) => this.motor(motor),
+    });
+    const plcPort = new CommandPort(this.controller);
+    this.hostPort = new CommandPort(this.controller);
+    this.server = new Server(this.controller, options, { act: (action) => this.act("network", action), trace });
+  }
+
+  get host(): string {
+    return this.server.host;
+  }
+
+  get port(): number {
+    return this.server.port;
+  }
+
+  /** How many clients are connected. */
+  get connections(): number {
+    return this.server.connections.size;
+  }
+
+  /** How many requests have arrived. */
+  get requestCount(): number {
+    return this.server.requestCount;
+  }
+
+  /** How many requests arrived before the one ahead of them was answered. A sound client keeps this at 0. */
+  get overlaps(): number {
+    return this.server.overlaps;
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    clearTimeout(this.wake?.timer);
+    await this.server.stopListening();
+  }
+
+  /**
+   * Runs a line, or one control character, as another host would, and gives its values; an error is thrown.
+   * With `sharedPort` it goes through the clients' own port, and so changes their `#n` or leaves a buffer open for them.
+   */
+  command(line: string, { sharedPort = false } = {}): string[] {
+    return this.act("host", () => {
+      if (line.length === 1 && isControl(line)) {
+        this.hostPort.control(line);
+        return this.hostPort.take().split(CR).slice(0, -1);
+      }
+      const { values, error } = (sharedPort ? this.server.sharedPort : this.hostPort).run(line, false);
+      if (error !== undefined)
+        throw new Error(`The simulator answered ${JSON.stringify(line)} with ${errorName(error)}`);
+      return values;
+    });
+  }
+
+  /** The exact value of a variable such as `I122`, whatever the reply format. Q-variables are those of `&1`. */
+  variable(name: string): number {
+    const { letter, number } = parseVariableName(name);
+    return this.act("host", () => this.controller.read(letter, number, 1));
+  }
+
+  motor(number: number): MotorState {
+    return this.withMotor(number, (motor) => ({
+      position: motor.position,
+      truePosition: motor.truePosition,
+      velocity: trueVelocity(motor),
+      followingError: motor.followingError,
+      moving: motor.moving,
+      killed: motor.killed,
+      activated: motor.activated,
+      homed: motor.homed,
+      inPosition: isInPosition(motor),
+      positiveLimit: motor.onLimit(1),
+      negativeLimit: motor.onLimit(-1),
+      status: motorStatus(motor),
+    }));
+  }
+
+  /** The recorded events, oldest first; all of them, or those of one kind. Needs the `record` option. */
+  events(): SimulatorEvent[];
+  events<Kind extends SimulatorEvent["kind"]>(kind: Kind): (SimulatorEvent & { kind: Kind })[];
+  events(kind?: SimulatorEvent["kind"]): SimulatorEvent[] {
+    return this.act("host", () => this.log.all().filter((event) => kind === undefined || event.kind === kind));
+  }
+
+  /** The command lines among the recorded requests. */
+  lines(): string[] {
+    return this.events("request").flatMap(({ line }) => (line === "" ? [] : [line]));
+  }
+
+  clearEvents(): void {
+    this.act("host", () => this.log.clear());
+  }
+
+  /** Returns a function that stops the calls. */
+  onEvent(listener: (event: SimulatorEvent) => void): () => void {
+    this.log.listeners.add(listener);
+    return () => this.log.listeners.delete(listener);
+  }
+
+  /** Kills the motor, and others as its Ixx24 says: by default, all. */
+  fatalFollowingError(motor: number): void {
+    this.withMotor(motor, (it) => it.fail("following-error"));
+  }
+
+  /** The same, unless Ixx24 has the fault input ignored. */
+  amplifierFault(motor: number): void {
+    this.withMotor(motor, (it) => {
+      if (!(it.setting(IXX.flagMode) & FLAG_MODE.amplifierFaultIgnored)) it.fail("amplifier-fault");
+    });
+  }
+
+  /** Jams the stage, or frees it. The following error then grows until it passes Ixx11. */
+  stall(motor: number, stalled = true): void {
+    this.withMotor(motor, (it) => {
+      it.stage.stalledAt = stalled ? it.truePosition : undefined;
+      it.plan();
+    });
+  }
+
+  /** Makes the next `moves` moves end `counts` below their target, with that following error. */
+  settleWithError(motor: number, counts: number, moves = Infinity): void {
+    checkAmount("counts", counts, -Infinity);
+    this.withMotor(motor, (it) => it.stage.settleWithError(counts, moves));
+  }
+
+  /** Holds a limit switch closed wherever the stage is, or lets it go. */
+  pressSwitch(motor: number, side: "positive" | "negative", pressed = true): void {
+    this.withMotor(motor, (it) => {
+      it.stage.pressed[side] = pressed;
+      it.plan();
+    });
+  }
+
+  /** Moves a killed motor by hand. */
+  push(motor: number, counts: number): void {
+    checkAmount("counts", counts, -Infinity);
+    this.withMotor(motor, (it) => {
+      if (!it.killed) throw new Error(`Motor ${motor} is holding its position: kill it before pushing it`);
+      it.push(counts);
+    });
+  }
+
+  /**
+   * Has a coordinate system run a program until it is aborted or `endProgram` is called. `motors`, and those of
+   * `targets`, are assigned to it first; those of `targets` then move there (counts), unless they are killed.
+   */
+  runProgram(system: number, program: { motors?: readonly number[]; targets?: Record<number, number> } = {}): void {
+    checkWhole("A coordinate system", system, 1, SYSTEM_COUNT);
+    const { motors = [], targets = {} } = program;
+    this.act("controller", () => {
+      this.controller.system(system).running = true;
+      for (const number of [...motors, ...Object.keys(targets).map(Number)]) {
+        this.withMotor(number, (motor) => {
+          if (motor.axis?.system !== system) motor.axis = { system, definition: axisLetter(number) };
+          const target = targets[number];
+          if (target !== undefined && !motor.killed) motor.order({ kind: "move", target: target + motor.zero });
+          motor.plan();
+        });
+      }
+    });
+  }
+
+  endProgram(system: number): void {
+    checkWhole("A coordinate system", system, 1, SYSTEM_COUNT);
+    this.act("controller", () => this.controller.system(system).interrupt());
+  }
+
+  /** Installs what the next `ENABLE PLC` runs. */
+  setPlc(plc: number, script: PlcScript): void {
+    checkWhole("A PLC's number", plc, 0, PLC_COUNT - 1);
+    this.controller.plcs.scripts.set(plc, script);
+  }
+
+  /** Raises or clears a fault bit of `???`. */
+  setGlobalFault(fault: GlobalFault, raised = true): void {
+    if (raised) this.controller.globalFaults.add(fault);
+    else this.controller.globalFaults.delete(fault);
+  }
+
+  /** Motion ends, positions become 0, homing and unsaved settings are lost, and Ethernet connections are reset. */
+  powerCycle(): void {
+    this.server.powerUp();
+    this.act("controller", () => this.controller.reset());
+  }
+
+  /**
+   * Answers a client's next command with `ERR` and `code` instead of running it; queries are passed over. `match`
+   * picks among all commands instead, each in upper case and with its motor in front: `#1J=100`, `I122=5`, `#2P`.
+   */
+  refuseNext(code: number, aim?: FaultAim): void {
+    checkWhole("An error code", code, 1, 255);
+    this.server.refusals.add(code, aim);
+  }
+
+  /** Spoils the next reply; `match` picks by the request's whole line. */
+  spoilNextReply(fault: ReplyFault, aim?: FaultAim): void {
+    this.server.replyFaults.add(fault, aim);
+  }
+
+  /** Text from a program's `SEND`, or, if `tagged`, from its `CMD`, which puts STX in front. */
+  sendUnsolicited(text: string, { tagged = false } = {}): void {
+    this.server.sendUnsolicited((tagged ? STX : "") + text + CR);
+  }
+
+  /** Resets every connection. New ones are still accepted. */
+  dropConnections(): void {
+    this.server.dropConnections();
+  }
+
+  /** Stops answering, on new connections too, until `endSilence`. */
+  silence(kind: Silence = "requests"): void {
+    this.server.setSilence(kind);
+  }
+
+  endSilence(): void {
+    this.server.setSilence(undefined);
+  }
+
+  /** Ends a silence, and withdraws the refusals and spoilt replies that have not struck yet. */
+  clearFaults(): void {
+    this.server.refusals.clear();
+    this.server.replyFaults.clear();
+    this.endSilence();
+  }
+
+  /** Resets every connection and refuses new ones. The motors carry on. */
+  stopListening(): Promise<void> {
+    return this.server.stopListening();
+  }
+
+  /** Listens again, on the same port. */
+  async resumeListening(): Promise<void> {
+    if (this.closed) throw new Error("The simulator is closed");
+    await this.server.listen();
+  }
+
+  private withMotor<T>(number: number, action: (motor: Motor) => T): T {
+    checkWhole("A motor's number", number, 1, MOTOR_COUNT);
+    return this.act("controller", () => action(this.controller.motor(number)));
+  }
+
+  private act<T>(source: EventSource, action: () => T): T {
+    try {
+      return this.controller.act(source, action);
+    } finally {
+      this.wakeWhenDue();
+    }
+  }
+
+  /** So that listeners hear of an arrival even when nobody is polling. With nothing due there is no timer. */
+  private wakeWhenDue(): void {
+    const at = this.controller.dueAt;
+    if (this.closed || at === (this.wake?.at ?? Infinity)) return;
+    clearTimeout(this.wake?.timer);
+    this.wake = undefined;
+    if (at === Infinity) return;
+    const wake = (): void => {
+      this.wake = undefined;
+      this.act("controller", () => {});
+    };
+    this.wake = {
+      at,
+      timer: setTimeout(wake, Math.min(Math.max(1, Math.ceil(at - this.controller.now)), 2 ** 30)).unref(),
+    };
+  }
+}
+
+export async function startSimulator(options: SimulatorOptions = {}): Promise<Simulator> {
+  const simulator = new Simulator(options);
+  await simulator.resumeListening();
+  return simulator;
+}
