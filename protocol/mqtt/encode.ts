@@ -26,9 +26,11 @@ function shown({ value, spec }: Pv): Value | null {
 const labelOf = (pv: Pv): string | undefined =>
   pv.spec.type === "enum" && typeof pv.value === "number" ? pv.meta.labels?.[pv.value] || undefined : undefined;
 
+const isMeaningless = (pv: Pv): boolean => pv.spec.reading === true && pv.alarm.severity === "INVALID";
+
 export function textPayload(pv: Pv): string {
   const value = shown(pv);
-  if (value === null || (pv.spec.reading && pv.alarm.severity === "INVALID")) return "NaN";
+  if (value === null || isMeaningless(pv)) return "NaN";
   if (typeof value === "object") return JSON.stringify(value);
   return (pv.spec.flag ? undefined : labelOf(pv)) ?? String(value);
 }
@@ -69,22 +71,35 @@ const ENCODERS: Readonly<Record<PvTree, (pv: Pv) => Payload>> = {
 
 export const encodePv = (tree: PvTree, pv: Pv): Payload => ENCODERS[tree](pv);
 
+/** One bit for each tree, to name several in a number. */
+export const TREE_BITS: Readonly<Record<PvTree, number>> = { pv: 1, json: 2, msgpack: 4, meta: 8 };
+
+const STRUCTURED = TREE_BITS.json | TREE_BITS.msgpack;
+
 /**
- * Gives the test for whether a monitor's `changes` call for a new message on one PV's topic in this tree. It keeps
- * state, so make one for each topic when its monitor starts, and show it every change.
+ * Gives the function that tells which of a PV's topics a monitor's `changes` have outdated. It keeps state, so make
+ * it when the monitor starts, and show it every change.
  */
-export function changeFilter(tree: PvTree, pv: Pv): (changes: number) => boolean {
-  if (tree === "meta") return (changes) => (changes & Change.PROPERTY) !== 0;
-  const always = tree === "pv" ? Change.VALUE : Change.VALUE | Change.ALARM;
-  // Beside the value, text shows whether a reading is INVALID, and every form shows a menu's label.
-  const trimming = (): string | undefined =>
-    tree === "pv" && pv.spec.reading && pv.alarm.severity === "INVALID" ? "" : labelOf(pv);
-  let last = trimming();
+export function outdatedTrees(pv: Pv): (changes: number) => number {
+  let wasMeaningless = isMeaningless(pv);
+  let lastLabel = labelOf(pv);
   return (changes) => {
-    const before = last;
-    last = trimming();
-    return (changes & always) !== 0 || last !== before;
+    const meaningless = isMeaningless(pv);
+    const label = labelOf(pv);
+    const shownValue = (changes & Change.VALUE) !== 0 || ((changes & Change.PROPERTY) !== 0 && label !== lastLabel);
+    let trees = changes & Change.PROPERTY ? TREE_BITS.meta : 0;
+    if (shownValue || changes & Change.ALARM) trees |= STRUCTURED;
+    if (shownValue || meaningless !== wasMeaningless) trees |= TREE_BITS.pv;
+    wasMeaningless = meaningless;
+    lastLabel = label;
+    return trees;
   };
+}
+
+/** As `outdatedTrees`, for one topic. */
+export function changeFilter(tree: PvTree, pv: Pv): (changes: number) => boolean {
+  const outdated = outdatedTrees(pv);
+  return (changes) => (outdated(changes) & TREE_BITS[tree]) !== 0;
 }
 
 export const encodeFrame = (frame: Frame): Uint8Array => msgpack.encode(frame);

@@ -1,0 +1,282 @@
+import type { Duplex } from "node:stream";
+import { Aedes, type AuthenticateError, type Client, type ConnectPacket, type PublishPacket } from "aedes";
+import { writeToStream } from "mqtt-packet";
+import { type Caller, type Log, type PutOptions, quoted } from "../../db/index.js";
+import { callerOf, type LogIn, lackOfRoom, type Peer, REFUSAL_CODES, type Refusal } from "./admission.js";
+import { Connection } from "./connection.js";
+import { decodePut } from "./decode-put.js";
+import { encodeReply } from "./encode.js";
+import { ForeignTopics, mayReadForeign } from "./foreign-topics.js";
+import type { Limits } from "./limits.js";
+import { noticesTo } from "./notices.js";
+import { Courier } from "./outbox.js";
+import { Publisher, type PublisherOptions } from "./publisher.js";
+import type { Subscriber } from "./pv-routes.js";
+
+export interface BrokerOptions extends PublisherOptions {
+  readonly log: Log;
+  readonly logIn: LogIn;
+  readonly limits: Limits;
+}
+
+/** A connection that has not logged in yet. */
+interface Arrival {
+  readonly peer: Peer;
+  readonly deadline: NodeJS.Timeout;
+}
+
+interface Session extends Subscriber {
+  readonly caller: Caller;
+  readonly filters: Set<string>;
+}
+
+/** A publish that is renamed to this is acknowledged, and reaches nobody. */
+const SINK = "$SYS/sink";
+const SUBSCRIPTION_REFUSED = 128;
+/** A reply repeats a put's topic, and subscribers disconnect on a topic with any of these. */
+const UNFIT_IN_TOPIC = /[#+\p{Cc}\p{Noncharacter_Code_Point}]/u;
+
+// By default it builds 65,536 small buffers for the first CONNACK.
+Object.assign(writeToStream, { cacheNumbers: false });
+
+function replayOf({ cmd, retain, dup }: PublishPacket): PutOptions["replay"] {
+  if (cmd !== "publish") return "will";
+  if (retain) return "retained";
+  return dup ? "redelivered" : undefined;
+}
+
+/**
+ * The embedded broker. aedes runs the connections and carries topics outside the root. Puts are taken in its
+ * `authorizePublish` hook, which alone sees them in wire order, and the publisher sends all that is under the root.
+ */
+export class Broker {
+  private readonly aedes: Aedes;
+  private readonly publisher: Publisher;
+  private readonly foreign: ForeignTopics;
+  private readonly courier = new Courier();
+  private readonly connections = new Set<Connection>();
+  private readonly arrivals = new Map<Connection, Arrival>();
+  private readonly sessions = new Map<Client, Session>();
+  /** As `sessions`, but kept after the connection has closed, which is when a Will is published. */
+  private readonly known = new WeakMap<Client, Session>();
+  private subscriptions = 0;
+  private closing: Promise<void> | undefined;
+  private readonly notice: (message: string) => void;
+
+  static async start(options: BrokerOptions): Promise<Broker> {
+    const broker = new Broker(options);
+    await broker.aedes.listen();
+    return broker;
+  }
+
+  private constructor(private readonly options: BrokerOptions) {
+    this.notice = noticesTo(options.log);
+    this.publisher = new Publisher(options);
+    this.foreign = new ForeignTopics(options.limits);
+    this.aedes = new Aedes({
+      // With a limit, aedes queues what is beyond it, and overflows the stack emptying that queue.
+      concurrency: 0,
+      maxClientsIdLength: options.limits.clientIdBytes,
+      preConnect: (client, packet, done) => done(null, this.greet(client, packet)),
+      authenticate: (client, username, password, done) => {
+        void this.admit(client, username, password).then((refusal) => {
+          if (refusal === undefined) return done(null, true);
+          const returnCode: number = REFUSAL_CODES[refusal.refused];
+          done(Object.assign(new Error(refusal.reason), { returnCode }) as AuthenticateError, false);
+        });
+      },
+      authorizePublish: (client, packet, done) => done(this.receive(client, packet)),
+      authorizeSubscribe: (client, wanted, done) => done(null, this.allow(client, wanted.topic) ? wanted : null),
+      authorizeForward: (client, packet) => {
+        const session = this.sessions.get(client);
+        return session !== undefined && mayReadForeign(session.grant) ? packet : null;
+      },
+    });
+    this.aedes.on("subscribe", (wanted, client) => {
+      const session = this.sessions.get(client);
+      for (const { topic, qos } of wanted)
+        if (session !== undefined && Number(qos) !== SUBSCRIPTION_REFUSED) this.publisher.subscribe(session, topic);
+    });
+    this.aedes.on("unsubscribe", (filters, client) => {
+      const session = this.sessions.get(client);
+      for (const filter of filters) {
+        if (!session?.filters.delete(filter)) continue;
+        this.subscriptions -= 1;
+        this.publisher.unsubscribe(session, filter);
+      }
+    });
+  }
+
+  /** The clients that have logged in. */
+  get callers(): Caller[] {
+    return [...this.sessions.values()].map(({ caller }) => caller);
+  }
+
+  accept(stream: Duplex, peer: Peer): void {
+    if (this.closing !== undefined) return void stream.destroy();
+    const { limits, log } = this.options;
+    // The oldest gives way, so that idle connections cannot keep a real client out.
+    if (this.arrivals.size >= limits.arrivals) {
+      const [oldest] = this.arrivals.keys();
+      oldest?.drop(`the limit of ${limits.arrivals} connections waiting to log in is reached`);
+      if (oldest !== undefined) this.settle(oldest);
+    }
+    const dropped = (reason: string): void => this.notice(`disconnected a client at ${peer.address}: ${reason}`);
+    const connection = new Connection(stream, this.courier, limits, dropped);
+    const late = (): void => connection.drop(`it did not log in within ${limits.connectMs / 1000} s`);
+    this.arrivals.set(connection, { peer, deadline: setTimeout(late, limits.connectMs) });
+    this.connections.add(connection);
+    const client = this.aedes.handle(connection);
+    client.on("error", (error) => log.debug(`MQTT: a client at ${peer.address} failed: ${error.message}`));
+    connection.once("close", () => {
+      this.settle(connection);
+      this.leave(client);
+    });
+    void connection.released.then(() => this.connections.delete(connection));
+  }
+
+  /** Sends what is owed, with `offline` last, and closes every connection. */
+  close(): Promise<void> {
+    this.closing ??= (async () => {
+      this.publisher.close();
+      const connections = [...this.connections];
+      for (const connection of connections) connection.outbox.close(true);
+      await new Promise<void>((resolve) => this.aedes.close(resolve));
+      await Promise.all(connections.map((connection) => connection.destroy().released));
+      this.courier.close();
+    })();
+    return this.closing;
+  }
+
+  private settle(connection: Connection): void {
+    clearTimeout(this.arrivals.get(connection)?.deadline);
+    this.arrivals.delete(connection);
+  }
+
+  private leave(client: Client): void {
+    const session = this.sessions.get(client);
+    if (session === undefined) return;
+    this.sessions.delete(client);
+    this.subscriptions -= session.filters.size;
+    this.publisher.forget(session);
+  }
+
+  private greet(client: Client, packet: ConnectPacket): true {
+    // A kept session would hand a returning client old messages as if they were new.
+    packet.clean = true;
+    if (packet.protocolVersion === 5) {
+      const address = this.arrivals.get(client.conn as Connection)?.peer.address;
+      this.notice(
+        `refused a client at ${address}: it speaks MQTT 5, and this broker speaks 3.1.1. Set the client to 3.1.1 ` +
+          "(mosquitto_pub and mosquitto_sub: -V mqttv311), or connect it to a site broker that this IOC has as an uplink",
+      );
+    }
+    return true;
+  }
+
+  private async admit(client: Client, username?: string, password?: Uint8Array): Promise<Refusal | undefined> {
+    const { logIn, limits } = this.options;
+    const connection = client.conn as Connection;
+    const left: Refusal = { refused: "busy", reason: "the client has left" };
+    const peer = this.arrivals.get(connection)?.peer;
+    if (peer === undefined) return left;
+    const refuse = (refusal: Refusal): Refusal => {
+      this.notice(`refused a client at ${peer.address}: ${refusal.reason}`);
+      return refusal;
+    };
+    if (Buffer.byteLength(client.id) > limits.clientIdBytes)
+      return refuse({ refused: "bad-id", reason: `its id is beyond the limit of ${limits.clientIdBytes} bytes` });
+    const abandoned = (): boolean => connection.destroyed;
+    const identity = await logIn({ address: peer.address, username, password, abandoned });
+    if ("refused" in identity) return refuse(identity);
+    if (abandoned()) return left;
+    const caller = callerOf(peer, identity, client.id);
+    const full = lackOfRoom(caller, this.callers, limits);
+    if (full !== undefined) return refuse(full);
+    // aedes closes the older of two connections with one id.
+    Object.assign(client, { id: caller.client });
+    const session: Session = { ...identity, caller, outbox: connection.outbox, filters: new Set() };
+    this.settle(connection);
+    this.sessions.set(client, session);
+    this.known.set(client, session);
+    return undefined;
+  }
+
+  private allow(client: Client, filter: string): boolean {
+    const session = this.sessions.get(client);
+    if (session === undefined) return false;
+    if (session.filters.has(filter)) return true;
+    const objection = this.objection(session, filter);
+    if (objection !== undefined) {
+      this.notice(`refused a subscription of a client at ${session.caller.address}: ${objection}`);
+      return false;
+    }
+    session.filters.add(filter);
+    this.subscriptions += 1;
+    return true;
+  }
+
+  private objection({ grant, filters }: Session, filter: string): string | undefined {
+    const { topicBytes, clientSubscriptions, subscriptions } = this.options.limits;
+    if (filter.startsWith("$")) return "topics that begin with $ are reserved";
+    if (Buffer.byteLength(filter) > topicBytes) return `the filter is beyond the limit of ${topicBytes} bytes`;
+    if (filters.size >= clientSubscriptions) return `it is at the limit of ${clientSubscriptions} subscriptions`;
+    if (this.subscriptions >= subscriptions) return `the broker is at the limit of ${subscriptions} subscriptions`;
+    if (mayReadForeign(grant) || this.publisher.concerns(filter)) return undefined;
+    return "only a client that may read every PV may subscribe outside the root";
+  }
+
+  /** Takes a publish or a Will. An error ends the connection. */
+  private receive(client: Client | null, packet: PublishPacket): Error | null {
+    const { topics, limits } = this.options;
+    const { topic, retain } = packet;
+    const payload = packet.payload as Buffer;
+    const session = client === null ? undefined : this.known.get(client);
+    const replay = replayOf(packet);
+    // aedes also publishes the Wills of connected clients, when a step of the wall clock makes it think itself dead.
+    if (session === undefined || (replay === "will" && !client?.closed)) return sink(packet);
+    const from = `a client at ${session.caller.address}`;
+    if (topic === "" || Buffer.byteLength(topic) > limits.topicBytes || UNFIT_IN_TOPIC.test(topic)) {
+      const rule = `a topic has at most ${limits.topicBytes} bytes, and no wildcard or control character`;
+      this.notice(`disconnected ${from}: it published to ${quoted(topic)}, but ${rule}`);
+      return new Error(rule);
+    }
+    const ours = topics.parse(topic);
+    if (ours?.tree === "put") {
+      this.put(session, ours.path, payload, replay);
+      return sink(packet);
+    }
+    const refusal =
+      ours === undefined
+        ? this.foreign.refusal(session.grant, topic, payload.length, retain)
+        : `under ${topics.root}/, clients publish only to ${topics.put("NAME")}`;
+    if (refusal === undefined) return null;
+    this.notice(`ignored a message to ${quoted(topic)} from ${from}: ${refusal}`);
+    return sink(packet);
+  }
+
+  private put(session: Session, path: string, payload: Buffer, replay: PutOptions["replay"]): void {
+    const { db } = this.options;
+    const pv = db.findPath(path);
+    const target = pv ?? path;
+    const { value, id, expires, hold, undecodable } = decodePut(payload, pv?.spec);
+    if (pv !== undefined) this.publisher.expectChanges(pv.record);
+    db.put(
+      target,
+      value,
+      session.caller,
+      {
+        accepted: () => this.publisher.reply(target, session, encodeReply(id)),
+        ended: (outcome) => this.publisher.reply(target, session, encodeReply(id, outcome)),
+      },
+      { id, expires, hold, undecodable, replay },
+    );
+  }
+}
+
+function sink(packet: PublishPacket): null {
+  packet.topic = SINK;
+  packet.retain = false;
+  packet.payload = "";
+  return null;
+}

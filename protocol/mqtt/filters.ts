@@ -1,0 +1,77 @@
+/** Matching of topics against subscription filters. A filter is held as its levels. */
+export type Filter = readonly string[];
+
+export const NO_MATCH = -1;
+
+/** Follows `levels` of a topic from position `from` of the filter, and gives the position after them. `#` absorbs all. */
+export function descend(filter: Filter, from: number, levels: readonly string[]): number {
+  let at = from;
+  for (const level of levels) {
+    const wanted = filter[at];
+    if (wanted === "#") return at;
+    if (wanted !== "+" && wanted !== level) return NO_MATCH;
+    at += 1;
+  }
+  return at;
+}
+
+/** Whether a topic that ends where `descend` has got to matches. */
+export const endsAt = (filter: Filter, at: number): boolean => at === filter.length || filter[at] === "#";
+
+export const isWildcard = (level: string): boolean => level === "+" || level === "#";
+
+interface Branch<T> {
+  children?: Map<string, Branch<T>>;
+  holders?: Set<T>;
+}
+
+/** Who holds which filters, arranged so that finding those for a topic does not depend on how many there are. */
+export class FilterTree<T> {
+  /** Changes with every filter, so that a match can be kept until then. */
+  version = 0;
+  private readonly root: Branch<T> = {};
+
+  add(filter: Filter, holder: T): void {
+    let branch = this.root;
+    for (const level of filter) {
+      branch.children ??= new Map();
+      const child = branch.children.get(level) ?? {};
+      branch.children.set(level, child);
+      branch = child;
+    }
+    branch.holders ??= new Set();
+    branch.holders.add(holder);
+    this.version += 1;
+  }
+
+  remove(filter: Filter, holder: T): void {
+    const prune = (branch: Branch<T>, depth: number): boolean => {
+      const level = filter[depth];
+      const child = level === undefined ? undefined : branch.children?.get(level);
+      if (level === undefined) branch.holders?.delete(holder);
+      else if (child !== undefined && prune(child, depth + 1)) branch.children?.delete(level);
+      return !branch.holders?.size && !branch.children?.size;
+    };
+    prune(this.root, 0);
+    this.version += 1;
+  }
+
+  /** Each holder once, however many of its filters match. */
+  match(topic: string): Set<T> {
+    const levels = topic.split("/");
+    const found = new Set<T>();
+    const visit = (branch: Branch<T> | undefined, depth: number): void => {
+      if (branch === undefined) return;
+      for (const holder of branch.children?.get("#")?.holders ?? []) found.add(holder);
+      const level = levels[depth];
+      if (level === undefined) {
+        for (const holder of branch.holders ?? []) found.add(holder);
+        return;
+      }
+      visit(branch.children?.get(level), depth + 1);
+      visit(branch.children?.get("+"), depth + 1);
+    };
+    visit(this.root, 0);
+    return found;
+  }
+}

@@ -1,0 +1,218 @@
+import type { Writable } from "node:stream";
+import type { Payload } from "./encode.js";
+import type { Limits } from "./limits.js";
+import { publishPacket } from "./wire.js";
+
+/** A topic of which a slow client needs only the latest message. */
+export interface Update {
+  readonly topic: string;
+  /**
+   * Set where the message concludes others, as DMOV does the final RBV, and so must not be sent before them. Any other
+   * keeps its place in a backlog when it changes again, so that a busy topic still gets its turn.
+   */
+  readonly concludes: boolean;
+  /** Called when the message is about to be sent. */
+  payload(): Payload;
+}
+
+/** The retained messages owed to a new subscription. It yields nothing when it has worked without finding one. */
+export type Burst = Iterator<Buffer | undefined>;
+
+const MIN_BUFFER_BYTES = 4096;
+/** How much of a backlog or a burst goes into one write. */
+const REFILL_BYTES = 64 * 1024;
+/** How long backlogs and bursts may keep the event loop, in each turn of it. */
+const SLICE_MS = 0.5;
+const STEPS_BETWEEN_CLOCK_READINGS = 16;
+/** What a waiting reply costs beyond its text. */
+const ENTRY_BYTES = 200;
+const NO_BYTES = Buffer.alloc(0);
+
+/** Empties outboxes once the event loop has run what was due, so that a scan cycle is one write to each socket. */
+export class Courier {
+  private readonly due = new Set<Outbox>();
+  private immediate: NodeJS.Immediate | undefined;
+
+  call(outbox: Outbox): void {
+    this.due.add(outbox);
+    this.immediate ??= setImmediate(() => this.run());
+  }
+
+  close(): void {
+    clearImmediate(this.immediate);
+    this.due.clear();
+  }
+
+  private run(): void {
+    const outboxes = [...this.due];
+    this.due.clear();
+    this.immediate = undefined;
+    const owing = outboxes.filter((outbox) => outbox.flush());
+    const until = performance.now() + SLICE_MS;
+    const served: Outbox[] = [];
+    for (const outbox of owing) {
+      if (served.length > 0 && performance.now() > until) this.call(outbox);
+      else {
+        outbox.refill(until);
+        served.push(outbox);
+      }
+    }
+    // Those that were passed over come first in the next turn.
+    for (const outbox of served) if (outbox.flush()) this.call(outbox);
+  }
+}
+
+/** Sends an update to these clients, encoding it once, and not at all for those that are behind. */
+export function deliver(update: Update, outboxes: readonly Outbox[]): void {
+  let packet: Buffer | undefined;
+  for (const outbox of outboxes) {
+    if (outbox.behind) outbox.defer(update);
+    else {
+      packet ??= publishPacket(update.topic, update.payload());
+      outbox.send(packet);
+    }
+  }
+}
+
+/** Everything on its way to one client, in order. Nothing that adds to it ever waits for the client. */
+export class Outbox {
+  /** Bytes `start` to `end` have not been handed to the stream yet. Those before may still be in its hands. */
+  private buffer = NO_BYTES;
+  private start = 0;
+  private end = 0;
+  private called = false;
+  private closed = false;
+  private congested = false;
+  /** What came while the client was behind: updates by topic, and replies, which are never merged, by serial number. */
+  private readonly backlog = new Map<string | number, Update>();
+  private serial = 0;
+  private replyBytes = 0;
+  private readonly bursts = new Map<string, Burst>();
+
+  constructor(
+    private readonly stream: Writable,
+    private readonly courier: Courier,
+    private readonly limits: Pick<Limits, "behindBytes" | "queueBytes">,
+    private readonly overflowed: () => void,
+  ) {
+    stream.on("drain", () => this.wake());
+  }
+
+  get behind(): boolean {
+    return this.congested || this.backlog.size > 0;
+  }
+
+  send(packet: Uint8Array): void {
+    if (this.closed) return;
+    if (this.end + packet.length > this.buffer.length) this.grow(packet.length);
+    this.buffer.set(packet, this.end);
+    this.end += packet.length;
+    this.wake();
+  }
+
+  defer(update: Update): void {
+    if (this.closed) return;
+    if (update.concludes) this.backlog.delete(update.topic);
+    this.backlog.set(update.topic, update);
+  }
+
+  /** Sends a message that is never merged, after every update that came before it. */
+  queue(topic: string, text: string): void {
+    if (!this.behind) return this.send(publishPacket(topic, text));
+    if (this.closed) return;
+    const bytes = ENTRY_BYTES + topic.length + text.length;
+    const payload = (): string => {
+      this.replyBytes -= bytes;
+      return text;
+    };
+    this.replyBytes += bytes;
+    this.backlog.set(++this.serial, { topic, concludes: false, payload });
+    this.wake();
+  }
+
+  startBurst(filter: string, burst: Burst): void {
+    this.bursts.set(filter, burst);
+    this.wake();
+  }
+
+  cancelBurst(filter: string): void {
+    this.bursts.delete(filter);
+  }
+
+  /** Writes what the stream has room for. True when it has room for more of a backlog or a burst. */
+  flush(): boolean {
+    this.called = false;
+    if (this.closed) return false;
+    if (!this.stream.writableNeedDrain) this.write();
+    const unsent = this.end - this.start;
+    this.congested = unsent > this.limits.behindBytes;
+    if (unsent + this.replyBytes > this.limits.queueBytes) {
+      this.discard();
+      this.overflowed();
+    }
+    return !this.stream.writableNeedDrain && this.backlog.size + this.bursts.size > 0;
+  }
+
+  /** Takes from the backlog and the bursts in turn, so that neither can starve the other. */
+  refill(untilMs: number): void {
+    const backlog = this.backlog.entries();
+    const bursts = this.bursts.entries();
+    let current = bursts.next().value;
+    for (let step = 1; this.end - this.start < REFILL_BYTES && this.backlog.size + this.bursts.size > 0; step++) {
+      if (this.backlog.size > 0) this.release(backlog.next().value);
+      const next = current?.[1].next();
+      if (next?.done && current !== undefined) {
+        this.bursts.delete(current[0]);
+        current = bursts.next().value;
+      } else if (next?.value !== undefined) this.send(next.value);
+      if (step % STEPS_BETWEEN_CLOCK_READINGS === 0 && performance.now() > untilMs) return;
+    }
+  }
+
+  /** Hands the stream what is ready, with the backlog if that is `owed`, and takes no more. */
+  close(owed: boolean): void {
+    if (owed) for (const entry of this.backlog) this.release(entry);
+    this.write();
+    this.discard();
+  }
+
+  private release(entry: [string | number, Update] | undefined): void {
+    if (entry === undefined) return;
+    const [key, update] = entry;
+    this.backlog.delete(key);
+    this.send(publishPacket(update.topic, update.payload()));
+  }
+
+  private wake(): void {
+    if (this.called || this.closed) return;
+    this.called = true;
+    this.courier.call(this);
+  }
+
+  private write(): void {
+    if (this.end === this.start) return;
+    const bytes = this.buffer.subarray(this.start, this.end);
+    this.start = this.end;
+    if (this.buffer.length > this.limits.behindBytes) this.replaceBuffer(NO_BYTES);
+    if (this.stream.writable) this.stream.write(bytes);
+  }
+
+  /** The buffer is its own allocation: a slice of Node's shared pool would keep all of that alive for a frozen client. */
+  private grow(extra: number): void {
+    this.replaceBuffer(Buffer.allocUnsafeSlow(Math.max(MIN_BUFFER_BYTES, 2 * (this.end - this.start + extra))));
+  }
+
+  private replaceBuffer(buffer: Buffer<ArrayBuffer>): void {
+    this.end = this.buffer.copy(buffer, 0, this.start, this.end);
+    this.start = 0;
+    this.buffer = buffer;
+  }
+
+  private discard(): void {
+    this.closed = true;
+    this.start = this.end;
+    this.replaceBuffer(NO_BYTES);
+    this.backlog.clear();
+    this.bursts.clear();
+  }
+}

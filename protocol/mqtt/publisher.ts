@@ -1,0 +1,171 @@
+import { type Database, type DbRecord, mayRead, type Pv } from "../../db/index.js";
+import { encodePv, encodeStatus } from "./encode.js";
+import { descend, endsAt, type Filter, FilterTree, isWildcard, NO_MATCH } from "./filters.js";
+import { FrameRoute } from "./frame-routes.js";
+import { type Burst, deliver } from "./outbox.js";
+import type { AccessPayload, StatusPayload } from "./payloads.js";
+import { PvRoutes, type Subscriber } from "./pv-routes.js";
+import { controllerPrefix, type IndexFacts, indexPayload } from "./record-index.js";
+import { PV_TREES, type PvTree, type Topics, topicPath } from "./topics.js";
+import { publishPacket } from "./wire.js";
+
+const STATUS_PERIOD_MS = 5000;
+
+export interface PublisherOptions {
+  readonly db: Database;
+  readonly topics: Topics;
+  readonly version: string;
+  readonly index: IndexFacts;
+}
+
+/** Everything that the IOC publishes under its root. The database is the retained store. */
+export class Publisher {
+  private readonly db: Database;
+  private readonly topics: Topics;
+  private readonly rootLevels: readonly string[];
+  private readonly recordLevels: readonly { readonly record: DbRecord; readonly levels: readonly string[] }[];
+  private readonly filters = new FilterTree<Subscriber>();
+  private readonly pvs: PvRoutes;
+  private readonly frames: readonly FrameRoute[];
+  /** For each subscriber and filter, the function that ends the subscription. */
+  private readonly subscriptions = new Map<Subscriber, Map<string, () => void>>();
+  /** The bursts that have yet to reach the last record. */
+  private readonly walks = new Set<object>();
+  private readonly stops: (() => void)[] = [];
+
+  constructor(private readonly options: PublisherOptions) {
+    const { db, topics } = options;
+    this.db = db;
+    this.topics = topics;
+    this.rootLevels = topics.root.split("/");
+    this.recordLevels = db.records.map((record) => ({ record, levels: topicPath(record.name).split("/") }));
+    this.pvs = new PvRoutes(topics, this.filters);
+    this.frames = db.controllers.map((one) => new FrameRoute(one, topics.frame(one.name), this.filters));
+    const heartbeat = setInterval(() => this.announce(topics.status, () => this.status("online")), STATUS_PERIOD_MS);
+    this.stops.push(() => clearInterval(heartbeat));
+    for (const prefix of db.controllers.map(controllerPrefix)) {
+      for (const pv of [db.find(`${prefix}:ADDRESS`), db.find(`${prefix}:SIMULATED`)]) {
+        if (pv !== undefined) this.stops.push(pv.monitor(() => this.announce(topics.index, (to) => this.index(to))));
+      }
+    }
+  }
+
+  /** Whether the filter can match anything under the root. */
+  concerns(filter: string): boolean {
+    return descend(filter.split("/"), 0, this.rootLevels) !== NO_MATCH;
+  }
+
+  /** Subscribing again sends the retained messages again. */
+  subscribe(subscriber: Subscriber, text: string): void {
+    this.unsubscribe(subscriber, text);
+    const filter = text.split("/");
+    const treeAt = descend(filter, 0, this.rootLevels);
+    if (treeAt === NO_MATCH) return;
+    this.filters.add(filter, subscriber);
+    const undo = [() => this.filters.remove(filter, subscriber), () => subscriber.outbox.cancelBurst(text)];
+    if (descend(filter, treeAt, ["frame"]) !== NO_MATCH) for (const route of this.frames) route.open();
+
+    const trees = PV_TREES.filter((tree) => descend(filter, treeAt, [tree]) !== NO_MATCH);
+    const pathAt = descend(filter, treeAt, trees.slice(0, 1));
+    const path = filter.slice(pathAt);
+    let values: Iterable<Buffer | undefined> = [];
+    if (trees.length > 0 && path.some(isWildcard)) {
+      this.walks.add(filter);
+      undo.push(() => void this.walks.delete(filter));
+      values = this.listedValues(subscriber, filter, pathAt, trees);
+    } else if (trees.length > 0) values = this.namedValues(subscriber, path.join("/"), trees, undo);
+    subscriber.outbox.startBurst(text, this.burst(subscriber, filter, values));
+
+    const own = this.subscriptions.get(subscriber) ?? new Map<string, () => void>();
+    this.subscriptions.set(subscriber, own);
+    own.set(text, () => {
+      for (const step of undo) step();
+    });
+  }
+
+  unsubscribe(subscriber: Subscriber, filter: string): void {
+    const own = this.subscriptions.get(subscriber);
+    own?.get(filter)?.();
+    own?.delete(filter);
+  }
+
+  forget(subscriber: Subscriber): void {
+    for (const end of this.subscriptions.get(subscriber)?.values() ?? []) end();
+    this.subscriptions.delete(subscriber);
+  }
+
+  /** A wildcard whose burst has not reached this record yet must still see what a put does to it, before the reply. */
+  expectChanges(record: DbRecord): void {
+    if (this.walks.size > 0) for (const pv of record.listed) this.pvs.showListed(pv);
+  }
+
+  /** `target` is the path as typed when no PV has it. The caller may hear its answer, whatever it may read. */
+  reply(target: Pv | string, caller: Subscriber, payload: string): void {
+    const known = typeof target !== "string";
+    const topic = this.topics.reply(known ? target.name : target);
+    for (const subscriber of this.filters.match(topic)) {
+      const { grant, outbox } = subscriber;
+      const allowed = subscriber === caller || (known ? mayRead(grant, target.record.name) : grant.read.includes("*"));
+      if (allowed) outbox.queue(topic, payload);
+    }
+  }
+
+  /** Says `offline`, as the last message. */
+  close(): void {
+    for (const stop of this.stops) stop();
+    for (const route of this.frames) route.close();
+    this.pvs.close();
+    this.announce(this.topics.status, () => this.status("offline"));
+  }
+
+  private announce(topic: string, payloadFor: (subscriber: Subscriber) => string): void {
+    for (const subscriber of this.filters.match(topic))
+      deliver({ topic, concludes: true, payload: () => payloadFor(subscriber) }, [subscriber.outbox]);
+  }
+
+  private status(state: StatusPayload["state"]): string {
+    return encodeStatus(state, this.options.version, this.db.clock.now());
+  }
+
+  private index({ grant }: Subscriber): string {
+    return JSON.stringify(indexPayload(this.db, this.options.index, grant));
+  }
+
+  /** Each message is made when its turn comes, so none is older than an update that was sent before it. */
+  private *burst(subscriber: Subscriber, filter: Filter, values: Iterable<Buffer | undefined>): Burst {
+    const { status, access, index } = this.topics;
+    const wants = (topic: string): boolean => endsAt(filter, descend(filter, 0, topic.split("/")));
+    const rights: AccessPayload = { user: subscriber.user ?? null, ...subscriber.grant };
+    if (wants(status)) yield publishPacket(status, this.status("online"), true);
+    if (wants(access)) yield publishPacket(access, JSON.stringify(rights), true);
+    if (wants(index)) yield publishPacket(index, this.index(subscriber), true);
+    yield* values;
+  }
+
+  private namedValues(subscriber: Subscriber, path: string, trees: PvTree[], undo: (() => void)[]): Iterable<Buffer> {
+    const pv = this.db.findPath(path);
+    if (pv === undefined || !mayRead(subscriber.grant, pv.record.name)) return [];
+    const named = trees.map((tree) => ({ subscriber, tree, topic: `${this.topics.root}/${tree}/${path}` }));
+    undo.push(...named.map((one) => this.pvs.showNamed(pv, one)));
+    return {
+      *[Symbol.iterator]() {
+        for (const { tree, topic } of named) yield publishPacket(topic, encodePv(tree, pv), true);
+      },
+    };
+  }
+
+  private *listedValues(to: Subscriber, filter: Filter, pathAt: number, trees: PvTree[]): Iterable<Buffer | undefined> {
+    for (const { record, levels } of this.recordLevels) {
+      yield undefined;
+      const fieldAt = descend(filter, pathAt, levels);
+      if (fieldAt === NO_MATCH || !mayRead(to.grant, record.name)) continue;
+      for (const pv of record.listed) {
+        const { name, field } = pv;
+        if (!endsAt(filter, name === record.name ? fieldAt : descend(filter, fieldAt, [field]))) continue;
+        this.pvs.showListed(pv);
+        for (const tree of trees) yield publishPacket(this.topics.pv(tree, name), encodePv(tree, pv), true);
+      }
+    }
+    this.walks.delete(filter);
+  }
+}

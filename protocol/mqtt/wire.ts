@@ -1,0 +1,118 @@
+/** The little of MQTT's wire format that cannot be left to aedes. */
+import type { Payload } from "./encode.js";
+
+/** The high four bits of a packet's first byte. */
+export const PacketType = { CONNECT: 1, PUBLISH: 3, PUBREL: 6, SUBSCRIBE: 8, UNSUBSCRIBE: 10 } as const;
+
+const MAX_HEADER_BYTES = 5;
+const RETAIN = 1;
+const DUP = 8;
+const QOS_MASK = 6;
+const QOS_2 = 4;
+const TLS_HANDSHAKE = 0x16;
+
+export const typeOf = (packet: Buffer): number => packet.readUInt8(0) >> 4;
+
+/** The sizes of the fixed header and the whole packet at `start`, once the header is complete. */
+function measure(bytes: Buffer, start: number): { readonly header: number; readonly total: number } | undefined {
+  let remaining = 0;
+  for (let header = 2; header <= MAX_HEADER_BYTES; header++) {
+    const byte = bytes[start + header - 1];
+    if (byte === undefined) return undefined;
+    remaining += (byte & 0x7f) * 128 ** (header - 2);
+    if (byte < 0x80) return { header, total: header + remaining };
+  }
+  return { header: MAX_HEADER_BYTES, total: Number.POSITIVE_INFINITY };
+}
+
+/** Cuts a client's bytes into whole packets, and refuses a large one by its header, before any of it is kept. */
+export class PacketSplitter {
+  /** Why the rest of the stream cannot be used. */
+  error: string | undefined;
+  private first = true;
+  /** The start of a packet, of which `filled` bytes have come. It grows as they do. */
+  private partial: Buffer = Buffer.alloc(0);
+  private filled = 0;
+
+  constructor(private readonly limits: { readonly connectBytes: number; readonly packetBytes: number }) {}
+
+  push(chunk: Buffer): Buffer[] {
+    const packets: Buffer[] = [];
+    if (this.error !== undefined) return packets;
+    const bytes = this.filled === 0 ? chunk : this.extend(chunk);
+    let start = 0;
+    while (start < bytes.length) {
+      const total = measure(bytes, start)?.total;
+      this.error = this.objection(bytes.readUInt8(start), total ?? 0);
+      if (this.error !== undefined || total === undefined || start + total > bytes.length) break;
+      packets.push(bytes.subarray(start, start + total));
+      start += total;
+      this.first = false;
+    }
+    if (start > 0 || bytes === chunk) {
+      this.partial = Buffer.from(bytes.subarray(this.error === undefined ? start : bytes.length));
+      this.filled = this.partial.length;
+    }
+    return packets;
+  }
+
+  private extend(chunk: Buffer): Buffer {
+    const needed = this.filled + chunk.length;
+    if (needed > this.partial.length) {
+      const larger = Buffer.allocUnsafe(2 * needed);
+      this.partial.copy(larger, 0, 0, this.filled);
+      this.partial = larger;
+    }
+    this.filled += chunk.copy(this.partial, this.filled);
+    return this.partial.subarray(0, this.filled);
+  }
+
+  private objection(firstByte: number, total: number): string | undefined {
+    if (this.first && firstByte === TLS_HANDSHAKE) return "it speaks TLS, but this port does not; see mqtt.tls";
+    if (this.first && firstByte >> 4 !== PacketType.CONNECT) return "it did not begin with an MQTT CONNECT packet";
+    const limit = this.first ? this.limits.connectBytes : this.limits.packetBytes;
+    return total > limit ? `it announced a packet beyond the limit of ${limit} bytes` : undefined;
+  }
+}
+
+/** The QoS 2 messages that a client has sent and not yet released. */
+export class Unreleased {
+  bytes = 0;
+  private readonly sizes = new Map<number, number>();
+
+  /**
+   * Follows a packet, and sets DUP on a second copy that lacks it: the packet id alone makes it a copy, but aedes
+   * looks at that only after its hook has run.
+   */
+  follow(packet: Buffer): void {
+    const flags = packet.readUInt8(0);
+    const released = flags >> 4 === PacketType.PUBREL;
+    if (!released && (flags >> 4 !== PacketType.PUBLISH || (flags & QOS_MASK) !== QOS_2)) return;
+    const word = (at: number): number => (packet[at] ?? 0) * 256 + (packet[at + 1] ?? 0);
+    const body = measure(packet, 0)?.header ?? 0;
+    const id = word(released ? body : body + 2 + word(body));
+    if (released) {
+      this.bytes -= this.sizes.get(id) ?? 0;
+      this.sizes.delete(id);
+    } else if (this.sizes.has(id)) packet.writeUInt8(flags | DUP, 0);
+    else {
+      this.sizes.set(id, packet.length);
+      this.bytes += packet.length;
+    }
+  }
+}
+
+/** A PUBLISH at QoS 0. It is the hot path, where `mqtt-packet` would make several buffers and join them. */
+export function publishPacket(topic: string, payload: Payload, retain = false): Buffer {
+  const topicBytes = Buffer.byteLength(topic);
+  let remaining = 2 + topicBytes + Buffer.byteLength(payload);
+  const lengthBytes = remaining < 2 ** 7 ? 1 : remaining < 2 ** 14 ? 2 : remaining < 2 ** 21 ? 3 : 4;
+  const packet = Buffer.allocUnsafe(1 + lengthBytes + remaining);
+  packet[0] = (PacketType.PUBLISH << 4) | (retain ? RETAIN : 0);
+  for (let i = 1; i <= lengthBytes; i++, remaining >>= 7) packet[i] = (remaining & 0x7f) | (i < lengthBytes ? 0x80 : 0);
+  let at = packet.writeUInt16BE(topicBytes, 1 + lengthBytes);
+  at += packet.write(topic, at);
+  if (typeof payload === "string") packet.write(payload, at);
+  else packet.set(payload, at);
+  return packet;
+}
