@@ -61,7 +61,8 @@ export class Broker {
   private readonly known = new WeakMap<Client, Session>();
   private subscriptions = 0;
   private closing: Promise<void> | undefined;
-  private readonly notice: (message: string) => void;
+  /** Logs a warning that clients can cause, without letting them flood the log. */
+  readonly notice: (message: string) => void;
 
   static async start(options: BrokerOptions): Promise<Broker> {
     const broker = new Broker(options);
@@ -118,12 +119,12 @@ export class Broker {
     // The oldest gives way, so that idle connections cannot keep a real client out.
     if (this.arrivals.size >= limits.arrivals) {
       const [oldest] = this.arrivals.keys();
-      oldest?.drop(`the limit of ${limits.arrivals} connections waiting to log in is reached`);
+      oldest?.cutOff(`the limit of ${limits.arrivals} connections waiting to log in is reached`);
       if (oldest !== undefined) this.settle(oldest);
     }
     const dropped = (reason: string): void => this.notice(`disconnected a client at ${peer.address}: ${reason}`);
     const connection = new Connection(stream, this.courier, limits, dropped);
-    const late = (): void => connection.drop(`it did not log in within ${limits.connectMs / 1000} s`);
+    const late = (): void => connection.cutOff(`it did not log in within ${limits.connectMs / 1000} s`);
     this.arrivals.set(connection, { peer, deadline: setTimeout(late, limits.connectMs) });
     this.connections.add(connection);
     const client = this.aedes.handle(connection);
@@ -131,8 +132,8 @@ export class Broker {
     connection.once("close", () => {
       this.settle(connection);
       this.leave(client);
+      void connection.released.then(() => this.connections.delete(connection));
     });
-    void connection.released.then(() => this.connections.delete(connection));
   }
 
   /** Sends what is owed, with `offline` last, and closes every connection. */

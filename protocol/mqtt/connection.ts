@@ -17,8 +17,6 @@ const LINGER_MS = 300;
  */
 export class Connection extends Duplex {
   readonly outbox: Outbox;
-  /** The client has closed its side, although packets of its may still be waiting. */
-  gone = false;
   /** Settles once the client's stream is closed too. */
   readonly released: Promise<void>;
   private readonly splitter: PacketSplitter;
@@ -27,6 +25,8 @@ export class Connection extends Duplex {
   private next = 0;
   private offered: Buffer | null = null;
   private aedesIsIdle = true;
+  /** The client has closed its side, although packets of its may still be waiting. */
+  private gone = false;
   private turn: NodeJS.Immediate | undefined;
   private linger: NodeJS.Timeout | undefined;
 
@@ -40,14 +40,14 @@ export class Connection extends Duplex {
     super({ writableHighWaterMark: Number.MAX_SAFE_INTEGER });
     this.splitter = new PacketSplitter(limits);
     this.outbox = new Outbox(stream, courier, limits, () =>
-      this.drop(`it has stopped reading, and its queue is past the limit of ${limits.queueBytes} bytes`),
+      this.cutOff(`it has stopped reading, and its queue is past the limit of ${limits.queueBytes} bytes`),
     );
     this.released = new Promise((resolve) => (stream.closed ? resolve() : stream.once("close", resolve)));
     stream.on("data", (chunk: Buffer) => this.receive(chunk));
     for (const event of ["end", "error", "close"]) stream.on(event, () => this.leave());
   }
 
-  drop(reason: string): void {
+  cutOff(reason: string): void {
     if (this.destroyed) return;
     this.dropped(reason);
     this.destroy();
@@ -81,8 +81,8 @@ export class Connection extends Duplex {
     clearTimeout(this.linger);
     this.packets = [];
     this.outbox.close(false);
-    const cutOff = setTimeout(() => this.stream.destroy(), LINGER_MS);
-    void this.released.then(() => clearTimeout(cutOff));
+    const deadline = setTimeout(() => this.stream.destroy(), LINGER_MS);
+    void this.released.then(() => clearTimeout(deadline));
     // Closing a socket with unread input resets it, and a refused client would never learn why.
     this.stream.resume().end();
     done(null);
@@ -105,10 +105,7 @@ export class Connection extends Duplex {
   private leave(): void {
     if (this.gone || this.destroyed) return;
     this.gone = true;
-    this.linger = setTimeout(
-      () => (this.next < this.packets.length ? this.linger?.refresh() : this.destroy()),
-      LINGER_MS,
-    );
+    this.linger = setTimeout(() => this.destroy(), LINGER_MS);
     this.offer();
   }
 
@@ -118,7 +115,8 @@ export class Connection extends Duplex {
     if (run.length === 0) return void (this.gone && this.destroy());
     for (const packet of run) this.unreleased.follow(packet);
     if (this.unreleased.bytes > this.limits.queueBytes)
-      return this.drop(`its unreleased QoS 2 messages are past the limit of ${this.limits.queueBytes} bytes`);
+      return this.cutOff(`its unreleased QoS 2 messages are past the limit of ${this.limits.queueBytes} bytes`);
+    this.linger?.refresh();
     this.aedesIsIdle = false;
     this.offered = Buffer.concat(run);
     this.emit("readable");

@@ -1,0 +1,2 @@
+export { caGrant } from "./grants.js";
+export { whoCanMove } from "./who-can-move.js";

@@ -1,0 +1,133 @@
+import { createHmac, randomBytes } from "node:crypto";
+import { type Clock, quoted } from "../../db/index.js";
+import type { Credentials, Identity, Refusal } from "../../protocol/mqtt/index.js";
+import type { AccessConfig, UserConfig } from "../config/index.js";
+import { anonymousGrant, userGrant } from "./grants.js";
+import { verifyPassword } from "./password.js";
+
+const FREE_FAILURES = 3;
+const FIRST_DELAY_MS = 250;
+const MAX_DELAY_MS = 4000;
+const FORGET_AFTER_MS = 10 * 60_000;
+const MAX_REMEMBERED = 10_000;
+const MAX_WAITING_PER_ADDRESS = 1000;
+
+/** Runs the jobs that share a key one at a time, in the order given. */
+class Turns {
+  private readonly last = new Map<string, Promise<unknown>>();
+
+  take<T>(key: string, job: () => Promise<T>): Promise<T> {
+    const result = (this.last.get(key) ?? Promise.resolve()).then(job);
+    const release = (): void => void (this.last.get(key) === finished && this.last.delete(key));
+    const finished: Promise<void> = result.then(release, release);
+    this.last.set(key, finished);
+    return result;
+  }
+}
+
+/** Decides who a client is. Guessing is slow, and neither it nor hashing delays the scan or a known good log-in. */
+export class LogIns {
+  private readonly users: ReadonlyMap<string, { readonly config: UserConfig; readonly identity: Identity }>;
+  private readonly attempts = new Turns();
+  private readonly addresses = new Turns();
+  private readonly hashing = new Turns();
+  private readonly waiting = new Map<string, number>();
+  private readonly failures = new Map<string, { readonly count: number; readonly atMs: number }>();
+  /** A keyed digest of each user's password once it has been proven, so that `mosquitto_pub` in a loop is quick. */
+  private readonly proven = new Map<string, string>();
+  private readonly digestKey = randomBytes(32);
+  private readonly sleepers = new Set<() => void>();
+  private closed = false;
+
+  constructor(
+    private readonly access: AccessConfig,
+    private readonly clock: Clock,
+  ) {
+    this.users = new Map(
+      access.users.map((user) => [
+        user.name,
+        { config: user, identity: { user: user.name, grant: userGrant(access, user) } },
+      ]),
+    );
+  }
+
+  async logIn(credentials: Credentials): Promise<Identity | Refusal> {
+    const { address, username } = credentials;
+    // Where no user exists, a name is one that the client sends to every broker.
+    if (!username || this.users.size === 0) {
+      const grant = anonymousGrant(this.access, address);
+      if (grant.read.length > 0) return { user: undefined, grant };
+      return { refused: "not-authorised", reason: "access.anonymous is none, so it must log in as a user" };
+    }
+    const waiting = this.waiting.get(address) ?? 0;
+    if (waiting >= MAX_WAITING_PER_ADDRESS)
+      return {
+        refused: "busy",
+        reason: `the limit of ${MAX_WAITING_PER_ADDRESS} log-ins waiting from one address is reached`,
+      };
+    this.waiting.set(address, waiting + 1);
+    // By address and name together, so that one client with a stale password slows nobody else.
+    const key = this.digest(`${address} ${username}`);
+    const outcome = await this.attempts.take(key, () => this.attempt(key, username, credentials));
+    const left = (this.waiting.get(address) ?? 1) - 1;
+    if (left > 0) this.waiting.set(address, left);
+    else this.waiting.delete(address);
+    return outcome;
+  }
+
+  close(): void {
+    this.closed = true;
+    for (const wake of this.sleepers) wake();
+  }
+
+  private async attempt(key: string, name: string, credentials: Credentials): Promise<Identity | Refusal> {
+    const user = this.users.get(name);
+    const password = credentials.password ?? new Uint8Array();
+    const digest = this.digest(password);
+    const unwanted = (): boolean => this.closed || credentials.abandoned();
+    const check = async (): Promise<boolean | undefined> =>
+      unwanted() ? undefined : verifyPassword(password, user?.config.passwordHash);
+    // One hash at a time leaves the thread pool to the saved state; one an address keeps a flood from filling the line.
+    const good =
+      this.proven.get(name) === digest ||
+      (await this.addresses.take(credentials.address, () => this.hashing.take("", check)));
+    if (good === undefined) return { refused: "busy", reason: "it left before its log-in was checked" };
+    if (good && user !== undefined) {
+      this.proven.set(name, digest);
+      return user.identity;
+    }
+    await this.sleep(this.countFailure(key));
+    // A name that is no user's may be a password in the wrong box.
+    const reason = user === undefined ? "it gave an unknown user name" : `it gave a wrong password for ${quoted(name)}`;
+    return { refused: "bad-credentials", reason };
+  }
+
+  /** Gives how long the answer, and with it the next attempt, is held back. */
+  private countFailure(key: string): number {
+    const atMs = this.clock.monotonic();
+    const before = this.failures.get(key);
+    const count = before !== undefined && atMs - before.atMs < FORGET_AFTER_MS ? before.count + 1 : 1;
+    this.failures.delete(key);
+    this.failures.set(key, { count, atMs });
+    const [oldest = key] = this.failures.keys();
+    if (this.failures.size > MAX_REMEMBERED) this.failures.delete(oldest);
+    return count <= FREE_FAILURES ? 0 : Math.min(MAX_DELAY_MS, FIRST_DELAY_MS * 2 ** (count - FREE_FAILURES - 1));
+  }
+
+  private async sleep(ms: number): Promise<void> {
+    if (ms === 0 || this.closed) return;
+    await new Promise<void>((resolve) => {
+      const wake = (): void => {
+        cancel();
+        this.sleepers.delete(wake);
+        resolve();
+      };
+      const cancel = this.clock.after(ms, wake);
+      this.sleepers.add(wake);
+    });
+  }
+
+  private digest(secret: string | Uint8Array): string {
+    return createHmac("sha256", this.digestKey).update(secret).digest("base64");
+  }
+}

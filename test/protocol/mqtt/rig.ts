@@ -1,0 +1,124 @@
+import { Duplex } from "node:stream";
+import { expect, onTestFinished } from "vitest";
+import { NO_ALARM, Pv } from "../../../db/index.js";
+import { MOTOR_FIELDS } from "../../../db/motor/fields.js";
+import { ValueRecord } from "../../../db/records/value-record.js";
+import { LogIns } from "../../../ioc/access/log-in.js";
+import { Broker, LIMITS, topicsUnder } from "../../../protocol/mqtt/index.js";
+import { databaseOf } from "../../support/database.js";
+import { WireClient } from "../../support/mqtt.js";
+
+/** An axis's fields with no motion behind them. It keeps what it is told; a put to VAL lasts until `arrive`. */
+export class ScriptedAxis {
+  kind = "axis";
+  type = "motor";
+  controller = "PMAC1";
+  writes = [];
+  pending = [];
+
+  constructor(name) {
+    this.name = name;
+    this.listed = Object.entries(MOTOR_FIELDS).map(
+      ([field, spec]) => new Pv(this, field, spec, spec.type === "string" ? "" : Number(field === "DMOV"), NO_ALARM, 1),
+    );
+  }
+
+  field = (name) => this.listed.find(({ field }) => field === name);
+  describe = (field) => ({ description: MOTOR_FIELDS[field].description, labels: MOTOR_FIELDS[field].labels });
+  isStop = (field, value) => field === "STOP" && value === 1;
+  readback = () => this.field("RBV").value;
+  post = (field, value, alarm = NO_ALARM) => this.field(field).post(value, alarm, 2);
+  frame = () => ({ position: this.readback(), velocity: 0, error: 0, status: 2 });
+
+  write(field, value, put) {
+    this.writes.push(`${field}=${value}`);
+    this.lastCaller = put.caller;
+    if (field !== "VAL") return put.end("ok");
+    this.pending.push(put);
+    this.post("DMOV", 0);
+    put.accept();
+  }
+
+  arrive(position) {
+    this.post("RBV", position);
+    this.post("DMOV", 1);
+    for (const put of this.pending.splice(0)) put.end("ok");
+  }
+
+  close() {
+    for (const put of this.pending.splice(0)) put.end("shutdown");
+  }
+}
+
+/** Two streams, joined as a socket's ends are, but with no kernel buffer to hide a reader that has stopped. */
+function streamPair() {
+  const waiting = [undefined, undefined];
+  const ends = [0, 1].map(
+    (side) =>
+      new Duplex({
+        allowHalfOpen: false,
+        read() {
+          const done = waiting[1 - side];
+          waiting[1 - side] = undefined;
+          done?.();
+        },
+        write: (chunk, _encoding, done) =>
+          setImmediate(() => {
+            if (ends[1 - side].push(chunk)) done();
+            else waiting[side] = done;
+          }),
+        final(done) {
+          ends[1 - side].push(null);
+          done();
+        },
+        destroy(error, done) {
+          setImmediate(() => ends[1 - side].push(null));
+          done(error);
+        },
+      }),
+  );
+  return ends;
+}
+
+const RECORDS = [
+  { name: "SCRATCH", type: "ao", settings: { val: 0, egu: "mm" } },
+  { name: "NOTE", type: "stringout", settings: { val: "" }, val: { maxBytes: 2000 } },
+];
+
+/** A broker over two scripted axes and some soft records, closed when the test ends. */
+export async function startRig({ access = {}, limits = {}, records = RECORDS, axes = 2, root = "pmac" } = {}) {
+  const { db, services, put, records: added } = databaseOf(records);
+  const own = (name, type, val) =>
+    db.add(new ValueRecord({ name, type, kind: "controller", controller: "PMAC1", settings: { val } }, services));
+  const frames = db.addController("PMAC1", own("PMAC1:CONNECTED", "bi", 1).val);
+  const address = own("PMAC1:ADDRESS", "stringin", "192.0.2.10:1025");
+  const all = Array.from({ length: axes }, (_, i) => db.add(new ScriptedAxis(`AXIS${i + 1}`)));
+  if (axes > 0) db.alias("THETA", all[0]);
+  const logIns = new LogIns({ users: [], ...access }, db.clock);
+  const broker = await Broker.start({
+    db,
+    log: services.log,
+    version: "1.2.3",
+    topics: topicsUnder(root),
+    index: { iocPrefix: "IOC", consoles: [] },
+    logIn: (credentials) => logIns.logIn(credentials),
+    limits: { ...LIMITS, ...limits },
+  });
+  onTestFinished(() => {
+    logIns.close();
+    return broker.close();
+  });
+  const open = (from = "127.0.0.1") => {
+    const [near, far] = streamPair();
+    broker.accept(far, { transport: "mqtt", address: from });
+    return new WireClient(near);
+  };
+  const client = async ({ from = undefined, ...options } = {}) => {
+    const opened = open(from);
+    expect(await opened.logIn(options)).toBe(0);
+    return opened;
+  };
+  const watching = async (...filters) => (await client()).watch(...filters);
+  const log = services.log.lines;
+  return { db, broker, put, log, frames, address, records: added, axes: all, axis: all[0], open, client, watching };
+}
