@@ -1,0 +1,96 @@
+import { X509Certificate } from "node:crypto";
+import { readFile } from "node:fs/promises";
+import { createSecureContext } from "node:tls";
+import type { Caller, Log } from "../../db/index.js";
+import { topicsUnder } from "../../protocol/mqtt/topics.js";
+import { type Broker, brokerOf } from "../../protocol/mqtt/uplink/broker.js";
+import { Connection } from "../../protocol/mqtt/uplink/connection.js";
+import type { Presence } from "../../protocol/mqtt/uplink/session.js";
+import { treesPresence } from "../../protocol/mqtt/uplink/trees.js";
+import type { UplinkConfig } from "../config/types.js";
+import { reasonOf } from "../system-error.js";
+import type { Serving, Transport } from "./transport.js";
+
+/** A connection that is ready to be made. */
+interface Plan {
+  readonly broker: Broker;
+  readonly presence: Presence;
+  readonly log: Log;
+}
+
+const labelled = (log: Log, label: string): Log => ({
+  debug: (message) => log.debug(`${label}: ${message}`),
+  info: (message) => log.info(`${label}: ${message}`),
+  warn: (message) => log.warn(`${label}: ${message}`),
+  error: (message) => log.error(`${label}: ${message}`),
+});
+
+async function readPem(path: string | undefined): Promise<Buffer | undefined> {
+  try {
+    return path === undefined ? undefined : await readFile(path);
+  } catch (cause) {
+    throw new Error(`cannot read ${path}: ${reasonOf(cause)}`, { cause });
+  }
+}
+
+function check(problem: string, attempt: () => unknown): void {
+  try {
+    attempt();
+  } catch (cause) {
+    throw new Error(`${problem} (${reasonOf(cause)})`, { cause });
+  }
+}
+
+async function loadTls(files: UplinkConfig): Promise<Record<"ca" | "cert" | "key", Buffer | undefined>> {
+  const [ca, cert, key] = await Promise.all([files.ca, files.cert, files.key].map(readPem));
+  // TLS itself passes over an authority that it cannot read, and then blames the broker's certificate.
+  if (ca !== undefined) check(`${files.ca} is not a PEM certificate`, () => new X509Certificate(ca.toString()));
+  if (cert !== undefined) {
+    const problem = `${files.cert} and ${files.key} are not a PEM certificate and its unencrypted key`;
+    check(problem, () => createSecureContext({ cert, key }));
+  }
+  return { ca, cert, key };
+}
+
+/** A connection has one Will, so our trees and a Sparkplug node each need their own. */
+async function plan({ db, config, log, version }: Serving, uplink: UplinkConfig, index: number): Promise<Plan[]> {
+  const { url, username, password, clientId, trees, maxRate, sparkplug } = uplink;
+  const logIn = { url, username, password, ...(await loadTls(uplink)) };
+  const grant = { read: ["*"], write: uplink.puts ? uplink.pvs : [], admin: false };
+  const common = (transport: "uplink" | "sparkplug", id: string | undefined) => {
+    const broker = brokerOf({ ...logIn, clientId: id });
+    const caller: Caller = { transport, client: `${transport}:${index}`, address: broker.address, grant };
+    return { db, broker, caller, maxRate, log: labelled(log, `${transport} ${broker.address}`) };
+  };
+  const plans: Plan[] = [];
+  if (sparkplug !== undefined) {
+    const { edgeNodePresence } = await import("../../protocol/sparkplug/edge-node.js");
+    const shared = common("sparkplug", clientId);
+    plans.push({ ...shared, presence: edgeNodePresence({ ...shared, ...sparkplug }) });
+  }
+  if (sparkplug === undefined || trees.length > 0) {
+    const shared = common("uplink", sparkplug && clientId ? `${clientId}-trees` : clientId);
+    const names = { topics: topicsUnder(config.name), iocPrefix: config.prefix + config.iocPrefix };
+    plans.push({ ...shared, presence: treesPresence({ ...shared, ...names, trees: [...new Set(trees)], version }) });
+  }
+  return plans;
+}
+
+/** Connects to every site broker in the background: one that is away delays nothing. */
+export async function serveUplinks(serving: Serving): Promise<Transport> {
+  const plans = await Promise.all(
+    serving.config.uplinks.map((uplink, index) =>
+      plan(serving, uplink, index).catch((cause: Error) => {
+        throw new Error(`uplinks[${index}]: ${cause.message}`, { cause });
+      }),
+    ),
+  );
+  const connections = plans
+    .flat()
+    .map(({ broker, presence, log }) => new Connection(broker, presence, serving.db.clock, log));
+  return {
+    ports: {},
+    clients: () => connections.filter((connection) => connection.connected).length,
+    close: async () => void (await Promise.all(connections.map((connection) => connection.close()))),
+  };
+}

@@ -1,0 +1,47 @@
+import type { Log } from "../../../db/index.js";
+
+/** Far more announcements than can be on their way back before the keep-alive ends the connection. */
+const REMEMBERED = 64;
+
+/**
+ * Notices another IOC under our name, from announcements on our own topic that we did not make. While there is one,
+ * every put reaches both, and would move two machines.
+ */
+export class TwinWatch {
+  private readonly ours: Buffer[] = [];
+  private present = false;
+
+  constructor(
+    /** Such as `the name pmac`. */
+    private readonly identity: string,
+    private readonly log: Log,
+  ) {}
+
+  /** Why puts must not act now, if they must not. */
+  get refusal(): string | undefined {
+    return this.present ? `two IOCs use ${this.identity} on this broker, so only stops are obeyed` : undefined;
+  }
+
+  announced(payload: Buffer): void {
+    if (this.ours.push(payload) > REMEMBERED) this.ours.shift();
+  }
+
+  isOurs(payload: Buffer): boolean {
+    return this.ours.some((ours) => ours.equals(payload));
+  }
+
+  /** True when this is news, which we should answer so that the other IOC learns it too. */
+  seen(): boolean {
+    if (this.present) return false;
+    this.present = true;
+    this.log.error(
+      `another IOC uses ${this.identity} on this broker: their values are mixed, and puts other than stops are refused; give each its own`,
+    );
+    return true;
+  }
+
+  gone(): void {
+    if (this.present) this.log.info(`the other IOC with ${this.identity} has gone`);
+    this.present = false;
+  }
+}

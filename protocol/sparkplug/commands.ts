@@ -1,0 +1,48 @@
+import type { Pv } from "../../db/index.js";
+import type { Device, Model } from "./model.js";
+import { decodePayload, type WireMetric } from "./payload.js";
+import { REBIRTH } from "./reporter.js";
+import { type Commanded, commandedValue } from "./values.js";
+
+const MAX_METRICS = 1000;
+const MAX_NAME_LENGTH = 128;
+
+export interface Write extends Commanded {
+  /** Text when the device has no such metric. */
+  readonly target: Pv | string;
+  readonly historical: boolean;
+}
+
+export interface Command {
+  readonly rebirth: boolean;
+  readonly writes: readonly Write[];
+}
+
+/** Names what was addressed, in a form that no PV has, so that the put path cannot find one by it. */
+const unknown = (deviceId: string | undefined, metric: string): string =>
+  `${metric.slice(0, MAX_NAME_LENGTH)} (of ${deviceId?.slice(0, MAX_NAME_LENGTH) ?? "the node"})`;
+
+/** By alias, by name, or by both if they agree; and only among the metrics of the device that the topic names. */
+function find(model: Model, device: Device | undefined, { alias, name }: WireMetric): Pv | undefined {
+  const metric = alias === undefined ? device?.metrics.find((each) => each.name === name) : model.byAlias.get(alias);
+  return metric !== undefined && metric.device === device && (!name || name === metric.name) ? metric.pv : undefined;
+}
+
+/** Reads an NCMD, or a DCMD for the device with this id. What makes no sense becomes a write that will fail. */
+export function readCommand(model: Model, deviceId: string | undefined, bytes: Uint8Array): Command {
+  const metrics = decodePayload(bytes)?.metrics;
+  if (metrics === undefined || metrics.length > MAX_METRICS) {
+    const target = unknown(deviceId, metrics === undefined ? "a malformed payload" : `over ${MAX_METRICS} metrics`);
+    return { rebirth: false, writes: [{ target, value: null, historical: false }] };
+  }
+  const device = deviceId === undefined ? model.node : model.devices.get(deviceId);
+  const isRebirth = ({ name }: WireMetric): boolean => deviceId === undefined && name === REBIRTH;
+  const writes = metrics
+    .filter((metric) => !isRebirth(metric))
+    .map((metric): Write => {
+      const pv = find(model, device, metric);
+      const target = pv ?? unknown(deviceId, metric.name || `alias ${metric.alias}`);
+      return { target, historical: metric.isHistorical === true, ...commandedValue(metric, pv?.spec) };
+    });
+  return { rebirth: metrics.some((metric) => isRebirth(metric) && metric.boolean === true), writes };
+}

@@ -1,0 +1,220 @@
+import type { IPublishPacket } from "mqtt";
+import { type Caller, Change, type Database, type Log, type Outcome, type Pv } from "../../db/index.js";
+import { Pacer } from "../mqtt/uplink/pacer.js";
+import { type Conversation, LIVE_COMMANDS, type Presence, replayOf, type Session } from "../mqtt/uplink/session.js";
+import { TwinWatch } from "../mqtt/uplink/twin.js";
+import { readCommand } from "./commands.js";
+import { type Device, type Model, modelOf } from "./model.js";
+import { PrimaryHost } from "./primary-host.js";
+import { deathPayload, Reporter } from "./reporter.js";
+
+/** Births are large, so requests for them that come faster than this share one. */
+const REBIRTH_SPACING_MS = 250;
+
+export interface EdgeNodeOptions {
+  readonly db: Database;
+  readonly log: Log;
+  readonly caller: Caller;
+  readonly maxRate: number;
+  readonly group: string;
+  readonly node: string;
+  readonly primaryHost?: string | undefined;
+}
+
+/** What outlives a session. */
+interface EdgeNode extends EdgeNodeOptions {
+  readonly model: Model;
+  readonly host: PrimaryHost | undefined;
+  topic(type: string, deviceId?: string): string;
+}
+
+/** No data may be sent but in `reporting`, and no command but a stop is obeyed in `unborn`. */
+type Phase = "unborn" | "awaiting-rebirth" | "births" | "reporting" | "ended";
+
+class NodeConversation implements Conversation {
+  private phase: Phase = "unborn";
+  /** The devices that are owed a birth or a death. */
+  private readonly owed = new Set<Device>();
+  private readonly redescribed = new Set<Device>();
+  private readonly reporter: Reporter;
+  private readonly pacer: Pacer;
+  private readonly twin: TwinWatch;
+  private bornMs = Number.NEGATIVE_INFINITY;
+  private cancelRebirth: (() => void) | undefined;
+  private soon: NodeJS.Immediate | undefined;
+
+  constructor(
+    private readonly edge: EdgeNode,
+    private readonly session: Session,
+    private readonly bdSeq: number,
+  ) {
+    const { db, log, model, host, topic } = edge;
+    this.twin = new TwinWatch(`the Sparkplug node ${edge.group}/${edge.node}`, log);
+    this.reporter = new Reporter(model.node, bdSeq, db.clock, (verb, device, payload) => {
+      if (device === model.node && verb === "BIRTH") this.twin.announced(payload);
+      session.publish(topic(`${device === model.node ? "N" : "D"}${verb}`, device.id), payload);
+    });
+    this.pacer = new Pacer(model.byPv.keys(), edge.maxRate, db.clock, {
+      busy: () => this.phase !== "reporting" || session.busy,
+      congested: () => !this.mayReport,
+      send: (pv, changes) => this.changed(pv, changes),
+    });
+    session.subscribe(topic("NCMD"), { qos: 1, ...LIVE_COMMANDS });
+    session.subscribe(topic("DCMD", "+"), { qos: 1, ...LIVE_COMMANDS });
+    session.subscribe(topic("NBIRTH"), { qos: 0 });
+    session.subscribe(topic("NDEATH"), { qos: 0 });
+    if (host === undefined) this.rebirth();
+    else {
+      log.info(`waiting for the primary host ${host.id}`);
+      session.subscribe(host.topic, { qos: 1 });
+    }
+  }
+
+  message(topic: string, payload: Buffer, packet: IPublishPacket): void {
+    const { host } = this.edge;
+    if (topic === host?.topic) return this.hostState(host, host.read(payload));
+    const [, , type, , deviceId] = topic.split("/");
+    if (type === "NCMD" || type === "DCMD") return this.command(deviceId, payload, packet);
+    if (packet.retain) return;
+    // The death of a twin, or the late Will of our own last run, makes a host take us for dead.
+    if (type === "NDEATH") this.twin.gone();
+    const answer = type === "NDEATH" || (type === "NBIRTH" && !this.twin.isOurs(payload) && this.twin.seen());
+    if (answer && this.phase !== "unborn") this.rebirth();
+  }
+
+  drained(): void {
+    if (this.phase !== "births" && this.phase !== "reporting") return;
+    for (const device of this.owed) {
+      if (this.session.busy) break;
+      this.owed.delete(device);
+      if (device.connected === undefined || device.connected.value === 1) this.reporter.birth(device);
+      else this.reporter.death(device);
+    }
+    if (this.owed.size === 0) this.phase = "reporting";
+    this.pacer.resume();
+    this.reporter.flush();
+    if (this.mayReport && this.pacer.caughtUp) this.reporter.reportCommand();
+  }
+
+  farewell(): void {
+    this.reporter.flush();
+    this.session.publish(this.edge.topic("NDEATH"), deathPayload(this.bdSeq, this.edge.db.clock.now()), { qos: 1 });
+  }
+
+  end(): void {
+    this.phase = "ended";
+    this.pacer.close();
+    this.cancelRebirth?.();
+    clearImmediate(this.soon);
+  }
+
+  private get mayReport(): boolean {
+    return this.phase === "reporting" && !this.session.congested;
+  }
+
+  private hostState(host: PrimaryHost, online: boolean | undefined): void {
+    if (online === true && this.phase === "unborn") this.rebirth();
+    if (online === false && this.phase !== "unborn") this.session.restart(`the primary host ${host.id} went offline`);
+  }
+
+  private rebirth(): void {
+    if (this.phase === "awaiting-rebirth") return;
+    this.reporter.flush();
+    this.phase = "awaiting-rebirth";
+    this.giveBirth();
+  }
+
+  private giveBirth(): void {
+    const { db, model } = this.edge;
+    const waitMs = this.session.congested
+      ? REBIRTH_SPACING_MS
+      : this.bornMs + REBIRTH_SPACING_MS - db.clock.monotonic();
+    if (waitMs > 0) {
+      this.cancelRebirth = db.clock.after(waitMs, () => this.giveBirth());
+      return;
+    }
+    this.bornMs = db.clock.monotonic();
+    this.phase = "births";
+    this.reporter.birth(model.node);
+    for (const device of model.devices.values()) this.owed.add(device);
+    this.drained();
+  }
+
+  private changed(pv: Pv, changes: number): void {
+    const { model } = this.edge;
+    const metric = model.byPv.get(pv);
+    if (metric === undefined) return;
+    const { device } = metric;
+    this.reporter.report(metric);
+    if (pv === device.connected && (changes & Change.VALUE) !== 0) this.linkChanged(pv);
+    // Hosts take units and ranges only from births.
+    if ((changes & Change.PROPERTY) !== 0) this.redescribed.add(device);
+    this.soon ??= setImmediate(() => this.settle());
+  }
+
+  /** Runs once the scan cycle or put that made the changes is complete. */
+  private settle(): void {
+    this.soon = undefined;
+    this.reporter.flush();
+    if (this.redescribed.delete(this.edge.model.node)) this.rebirth();
+    for (const device of this.redescribed) this.owed.add(device);
+    this.redescribed.clear();
+    this.drained();
+  }
+
+  /** A death goes at once. A birth waits for `settle`, by when the readings that came with the link are in. */
+  private linkChanged(connected: Pv): void {
+    for (const device of this.edge.model.devices.values()) {
+      if (device.connected !== connected) continue;
+      if (connected.value === 1) this.owed.add(device);
+      else this.reporter.death(device);
+    }
+  }
+
+  private command(deviceId: string | undefined, payload: Buffer, packet: IPublishPacket): void {
+    const { db, model, caller } = this.edge;
+    const { rebirth, writes } = readCommand(model, deviceId, payload);
+    const unborn = this.phase === "unborn" ? "the primary host is not online" : undefined;
+    for (const { target, value, undecodable, historical } of writes) {
+      const refusal = this.twin.refusal ?? unborn ?? (historical ? "a historical value is not a command" : undefined);
+      const tell = (outcome?: Outcome): void => this.tell(target, outcome);
+      db.put(
+        target,
+        value,
+        caller,
+        { accepted: tell, ended: tell },
+        { undecodable, refusal, replay: replayOf(packet) },
+      );
+    }
+    if (rebirth && !packet.retain && unborn === undefined) this.rebirth();
+  }
+
+  private tell(target: Pv | string, outcome: Outcome | undefined): void {
+    this.reporter.noteCommand(typeof target === "string" ? target : target.name, outcome);
+    if (!this.mayReport) return;
+    if (typeof target !== "string") this.pacer.flush(target.record);
+    this.reporter.reportCommand();
+  }
+}
+
+/** The IOC as a Sparkplug B edge node. Throws when its names cannot be told apart there. */
+export function edgeNodePresence(options: EdgeNodeOptions): Presence {
+  const { db, caller, group, node, primaryHost } = options;
+  const edge: EdgeNode = {
+    ...options,
+    model: modelOf(db, caller.grant),
+    host: primaryHost === undefined ? undefined : new PrimaryHost(primaryHost),
+    topic: (type, deviceId) => `spBv1.0/${group}/${type}/${node}${deviceId === undefined ? "" : `/${deviceId}`}`,
+  };
+  let bdSeq = 0;
+  return {
+    will: () => ({ topic: edge.topic("NDEATH"), payload: deathPayload(bdSeq, db.clock.now()), qos: 1, retain: false }),
+    willAfterFarewell: true,
+    open(session) {
+      const conversation = new NodeConversation(edge, session, bdSeq);
+      // An attempt that the broker did not accept left no Will there, so its number is still unused.
+      bdSeq = (bdSeq + 1) % 256;
+      return conversation;
+    },
+  };
+}
