@@ -1,0 +1,53 @@
+import type { FrameSource } from "../../db/frames.js";
+import type { AxisListener, Pace } from "../../db/motor/driver.js";
+import type { Query } from "../../protocol/pmac/session.js";
+import type { Motor } from "../../protocol/pmac/turbo/motor.js";
+import type { Scheduled } from "./schedule.js";
+import type { SlowItem } from "./slow-items.js";
+
+/** Another host may change a motor's settings at any time. */
+const SETUP_PERIOD_MS = 3000;
+
+/** One axis, as the scan sees it. It is not read until its listener has had the motor's settings. */
+export class ScannedAxis implements Scheduled {
+  pace: Pace = { moving: false };
+  wanted = false;
+  owed = false;
+  readable = false;
+  readonly setupItem: SlowItem;
+  private setupText = "";
+
+  constructor(
+    readonly motor: Motor,
+    readonly listener: AxisListener & FrameSource,
+  ) {
+    this.setupItem = {
+      ...motor.setupQuery,
+      periodMs: SETUP_PERIOD_MS,
+      take: (values) => this.takeSetup(values),
+      fail: (reason) => this.offline(`the settings of motor ${motor.number} cannot be read: ${reason}`),
+    };
+  }
+
+  get query(): Query {
+    return this.pace.homingProgram ? this.motor.programPoll : this.motor.poll;
+  }
+
+  offline(reason: string): void {
+    this.readable = false;
+    this.setupText = "";
+    this.listener.offline(reason);
+  }
+
+  private takeSetup(values: readonly string[]): boolean {
+    const text = values.join();
+    if (text === this.setupText) return true;
+    const setup = this.motor.readSetup(values);
+    if (setup === undefined) return false;
+    this.setupText = text;
+    this.wanted ||= !this.readable;
+    this.readable = true;
+    this.listener.setup(setup);
+    return true;
+  }
+}

@@ -1,0 +1,74 @@
+import { type Database, LINK_DOWN, type Put, UNREADABLE, type Value } from "../../db/index.js";
+import { ValueRecord, type ValueRecordOptions } from "../../db/records/value-record.js";
+import type { RecordServices } from "../../db/services.js";
+import { parseNumber } from "../../protocol/pmac/turbo/numbers.js";
+import { variableText } from "../../protocol/pmac/turbo/syntax.js";
+import type { VariableConfig } from "../config/index.js";
+import type { ControllerPuts } from "./controller-puts.js";
+import type { SlowItem } from "./slow-items.js";
+
+const MENU_STATES = 16;
+
+/** Scaling leaves noise in the last digits, which would turn a whole number for an M-variable into the one below it. */
+const tidy = (value: number): number => Number(value.toPrecision(14));
+
+/** An I, P, Q or M variable as a record. */
+export class Variable implements SlowItem {
+  readonly text: string;
+  readonly count = 1;
+  readonly periodMs: number;
+  private readonly record: ValueRecord;
+  private failureLogged = false;
+
+  constructor(
+    db: Database,
+    private readonly services: RecordServices,
+    options: ValueRecordOptions,
+    private readonly config: VariableConfig,
+    private readonly puts: ControllerPuts,
+  ) {
+    this.text = variableText(config.address, config.cs);
+    this.periodMs = config.scan * 1000;
+    const write = (value: Value, put: Put): void => this.write(Number(value), put);
+    this.record = db.add(new ValueRecord(config.writable ? { ...options, write } : options, services));
+    this.offline();
+  }
+
+  take(values: readonly string[], time: number): boolean {
+    const raw = parseNumber(values[0]);
+    if (!Number.isNaN(raw)) this.show(raw, time);
+    return !Number.isNaN(raw);
+  }
+
+  fail(reason: string): void {
+    this.record.invalidate(UNREADABLE);
+    if (!this.failureLogged) this.services.log.warn(`${this.record.name}: cannot read ${this.text}: ${reason}`);
+    this.failureLogged = true;
+  }
+
+  offline(): void {
+    this.record.invalidate(LINK_DOWN);
+  }
+
+  private show(raw: number, time: number): void {
+    const value = tidy(raw * this.config.scale + this.config.offset);
+    const { type, flag } = this.record.val.spec;
+    if (flag) this.record.set(Number(value !== 0), time);
+    else if (type !== "enum" || (Number.isInteger(value) && value >= 0 && value < MENU_STATES))
+      this.record.set(value, time);
+    else this.fail(`${value} is not one of its states`);
+  }
+
+  /** The controller wraps or rounds what a variable cannot hold, and says nothing, so the value is read back. */
+  private write(value: number, put: Put): void {
+    const { name } = this.record;
+    const raw = tidy((value - this.config.offset) / this.config.scale);
+    const read = (held: number): void => {
+      if (Number.isNaN(held)) return;
+      this.show(held, this.services.clock.now());
+      if (Math.abs(held - raw) <= 1e-6 * Math.abs(raw)) return;
+      put.end("ok", `${name}: ${this.text} was set to ${raw}, and reads back as ${held}`);
+    };
+    this.puts.carryOut(put, name, (done) => this.puts.driver.writeVariable(this.text, raw, read, done));
+  }
+}

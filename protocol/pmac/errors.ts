@@ -1,0 +1,60 @@
+const MEANINGS: Readonly<Record<number, string>> = {
+  1: "not allowed while a motion program runs",
+  2: "the password is wrong or missing",
+  3: "unknown command or bad data",
+  4: "an illegal character, or a serial parity or framing fault",
+  5: "needs an open program buffer",
+  6: "the program buffer is full",
+  7: "a program buffer is already open",
+  8: "MACRO auxiliary channel fault",
+  9: "fault in the program's structure",
+  10: "a motor in the coordinate system has both limits set",
+  11: "the preceding move has not finished",
+  12: "a motor in the coordinate system is open-loop",
+  13: "a motor in the coordinate system is not activated",
+  14: "the coordinate system has no motors",
+  15: "no valid program is selected",
+  16: "the running program is badly structured",
+  17: "the motors are not where the program stopped",
+  18: "phasing and moving at once, or enabling with a phase-clock fault",
+  19: "the position cannot change while moves wait in the cutter compensation buffer",
+  20: "flash memory fault",
+  21: "flash memory fault",
+  22: "flash memory fault",
+};
+
+const codeOf = (number: number): string => `ERR${String(number).padStart(3, "0")}`;
+
+/** `ERR003 (unknown command or bad data)`. */
+export const explainError = (number: number): string => `${codeOf(number)} (${MEANINGS[number] ?? "unknown error"})`;
+
+/** The controller answered with an error. Commands before the faulty one on its line may have run. */
+export class PmacError extends Error {
+  override readonly name = "PmacError";
+  /** `ERR003`, and so on. */
+  readonly code: string;
+
+  constructor(number: number, line: string) {
+    super(`the controller answered ${JSON.stringify(line)} with ${explainError(number)}`);
+    this.code = codeOf(number);
+  }
+}
+
+/** No answer came in time. The request may or may not have run. */
+export class PmacTimeoutError extends Error {
+  override readonly name = "PmacTimeoutError";
+}
+
+/** The connection could not be made, or was lost. A request under way may or may not have run. */
+export class PmacLinkError extends Error {
+  override readonly name = "PmacLinkError";
+}
+
+/** What came back cannot be the answer to the request, which may or may not have run. */
+export class PmacReplyError extends Error {
+  override readonly name = "PmacReplyError";
+}
+
+/** Tells a failure of communication from a controller's refusal, and from a bug. */
+export const isLinkFailure = (error: unknown): error is Error =>
+  error instanceof PmacTimeoutError || error instanceof PmacLinkError || error instanceof PmacReplyError;

@@ -1,0 +1,145 @@
+import { type Address, Channel } from "./channel.js";
+import { isLinkFailure, PmacLinkError } from "./errors.js";
+import { Session } from "./session.js";
+import { type TransportName, wireOver } from "./wire.js";
+
+/** Work of one priority. */
+export interface Lane {
+  readonly waiting: boolean;
+  /** Takes one turn on the connection, and sends its first request before it returns. */
+  run(session: Session): Promise<void>;
+  /** Ends all that waits or is under way: nothing is carried over to the next connection. */
+  abandon(): void;
+}
+
+export interface Polls {
+  /** How long until the next poll is due; 0 or less when it is. */
+  waitMs(): number;
+  /** As `Lane.run`. A function that it gives back is called as soon as the next request, if any, has been sent. */
+  run(session: Session): Promise<(() => void) | undefined>;
+}
+
+export interface LinkUser {
+  readonly stops: Lane;
+  readonly commands: Lane;
+  readonly polls: Polls;
+  /** The connection is ready, and the lanes may be filled. */
+  opened(session: Session): void;
+  /** The connection was lost, or an attempt at one failed. */
+  closed(reason: string): void;
+}
+
+export interface LinkOptions {
+  readonly transport: TransportName;
+  readonly timeoutMs: number;
+}
+
+const FIRST_RETRY_MS = 10;
+const LONGEST_RETRY_MS = 400;
+/** A connection that has lasted this long was a good one, so the back-off starts afresh. */
+const GOOD_CONNECTION_MS = 200;
+/** An attempt that began while the controller was away must not hide its return for a whole time-out. */
+const GREETING_TIMEOUT_MS = 1000;
+/** Readings must not go stale under a flood of commands. */
+const MAX_TURNS_WITHOUT_POLL = 16;
+const CLOSING_MS = 500;
+
+/** Keeps one connection to a controller, with one request in flight: stops first, then commands, then polls. */
+export class Link {
+  private channel: Channel | undefined;
+  private running: Promise<void> | undefined;
+  private closing = false;
+  private resume: (() => void) | undefined;
+  private turnsWithoutPoll = 0;
+  private lastWasStop = false;
+
+  constructor(
+    private readonly options: LinkOptions,
+    private readonly user: LinkUser,
+  ) {}
+
+  start(address: Address): void {
+    this.running ??= this.keepConnected(address);
+  }
+
+  /** Says that a lane has new work. It starts once the caller's tick is over, so that work can be joined. */
+  wake(): void {
+    if (this.channel !== undefined) this.resume?.();
+  }
+
+  /** Sends the stops that wait, within a bounded time, and then disconnects. */
+  async close(): Promise<void> {
+    this.closing = true;
+    const hangUp = (): void => this.channel?.close(new PmacLinkError("the IOC is shutting down"));
+    const timer = setTimeout(hangUp, this.user.stops.waiting || this.lastWasStop ? CLOSING_MS : 0);
+    this.resume?.();
+    await this.running;
+    clearTimeout(timer);
+  }
+
+  private async keepConnected(address: Address): Promise<void> {
+    const { transport, timeoutMs } = this.options;
+    let retryMs = FIRST_RETRY_MS;
+    while (!this.closing) {
+      const channel = new Channel(address, Math.max(timeoutMs / 2, Math.min(timeoutMs, GREETING_TIMEOUT_MS)));
+      this.channel = channel;
+      channel.onClose = () => this.resume?.();
+      let openedMs = Infinity;
+      try {
+        const session = await Session.open(wireOver(channel, transport));
+        channel.setTimeout(timeoutMs);
+        openedMs = performance.now();
+        this.user.opened(session);
+        await this.serve(session, channel);
+      } catch (error) {
+        if (!isLinkFailure(error)) throw error;
+        channel.close(error);
+      } finally {
+        channel.close(new PmacLinkError("the IOC is shutting down"));
+        this.channel = undefined;
+      }
+      this.user.closed(channel.failure?.message ?? "");
+      this.user.stops.abandon();
+      this.user.commands.abandon();
+      const wasGood = performance.now() - openedMs > GOOD_CONNECTION_MS;
+      retryMs = wasGood ? FIRST_RETRY_MS : Math.min(LONGEST_RETRY_MS, retryMs * 2);
+      if (!this.closing) await this.sleep(retryMs);
+    }
+  }
+
+  private async serve(session: Session, channel: Channel): Promise<void> {
+    let handOn: (() => void) | undefined;
+    while (channel.failure === undefined && (!this.closing || this.user.stops.waiting)) {
+      const turn = this.takeTurn(session);
+      if (handOn !== undefined) {
+        handOn();
+        handOn = undefined;
+        if (turn === undefined) continue;
+      }
+      handOn = (await (turn ?? this.sleep(this.user.polls.waitMs()))) ?? undefined;
+    }
+  }
+
+  private takeTurn(session: Session): ReturnType<Polls["run"]> | Promise<void> | undefined {
+    const { stops, commands, polls } = this.user;
+    const starved = this.turnsWithoutPoll >= MAX_TURNS_WITHOUT_POLL && !this.closing;
+    const pollIsDue = polls.waitMs() <= 0;
+    const stopsGo = stops.waiting && !(starved && pollIsDue && this.lastWasStop);
+    const lane = stopsGo ? stops : commands.waiting && !(starved && pollIsDue) ? commands : undefined;
+    this.lastWasStop = stopsGo;
+    this.turnsWithoutPoll = lane === undefined ? 0 : this.turnsWithoutPoll + 1;
+    return lane?.run(session) ?? (pollIsDue ? polls.run(session) : undefined);
+  }
+
+  private sleep(ms: number): Promise<void> {
+    return new Promise((resolve) => {
+      const resume = (): void => {
+        clearTimeout(timer);
+        this.resume = undefined;
+        resolve();
+      };
+      const timer = setTimeout(resume, Math.max(1, Math.ceil(ms)));
+      this.resume = resume;
+    });
+  }
+}

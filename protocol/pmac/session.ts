@@ -1,0 +1,135 @@
+import { explainError, PmacReplyError } from "./errors.js";
+import { MAX_LINE_BYTES } from "./packet.js";
+import { type Reply, UNNUMBERED_ERROR } from "./reply.js";
+import type { Wire } from "./wire.js";
+
+/** Query text, and how many values it returns. */
+export interface Query {
+  readonly text: string;
+  readonly count: number;
+}
+
+export interface Answer {
+  /** After an error, the values that preceded it; undefined when the controller withheld them. */
+  readonly values: string[] | undefined;
+  readonly error: number | undefined;
+}
+
+export interface Identity {
+  readonly model: string;
+  readonly firmware: string;
+  readonly servoPeriodMs: number;
+}
+
+type Marker = readonly [query: string, value: string];
+
+/** What a line can hold after its marker. */
+export const LINE_ROOM = MAX_LINE_BYTES - "I10 ".length;
+
+/** ACK ends a reply, no checksums, numbered errors, values without their names. */
+export const SET_FORMAT = "I3=2 I4=0 I6=1 I9=2";
+export const FORMAT: Query = { text: "I3 I4 I6 I9", count: 4 };
+export const FORMAT_VALUES = "2,0,1,2";
+
+const IDENTIFY = `${FORMAT.text} I10 CID VER`;
+/** No other line, not even one typed at the console, is likely to give the same values. */
+const PROBE = "VER CID VER";
+const I10_PER_MS = 8_388_608;
+const MAX_STRAY_REPLIES = 32;
+
+const MODELS: Readonly<Record<string, string>> = {
+  "603382": "Geo Brick",
+  "602404": "Clipper",
+  "602413": "Turbo PMAC2 VME",
+};
+
+/** The reply to a query that is whole and in our format, but is not that query's. The connection can go on. */
+export class MismatchError extends PmacReplyError {}
+
+/**
+ * One connection to a controller whose reply format has been set.
+ *
+ * Replies carry no sequence number, so each line leads with a marker: a query with a long, known answer. Two markers
+ * alternate. Text sent unasked lies before the marker, and the reply to the previous line has the other one.
+ */
+export class Session {
+  readonly identity: Identity;
+  private readonly markers: readonly [Marker, Marker];
+  private readonly probeValues: string;
+  private turn: 0 | 1 = 0;
+
+  private constructor(
+    readonly wire: Wire,
+    i10: string,
+    cid: string,
+    version: string,
+  ) {
+    this.probeValues = [version, cid, version].join();
+    this.markers = [
+      ["I10", i10],
+      ["CID", cid],
+    ];
+    const model = MODELS[cid.trim()] ?? `PMAC ${cid.trim()}`;
+    this.identity = { model, firmware: version.trim(), servoPeriodMs: Number(i10) / I10_PER_MS };
+  }
+
+  /** Works from any reply format, and writes nothing but the variables that choose it. */
+  static async open(wire: Wire): Promise<Session> {
+    await wire.flush();
+    await wire.tell(SET_FORMAT);
+    await wire.flush();
+    wire.request(IDENTIFY);
+    let reply = await wire.next();
+    // On a slow serial line, the acknowledgement of the settings can outlast the flush.
+    if (reply.values.length === 0 && reply.error === undefined) reply = await wire.next();
+    if (reply.error !== undefined) {
+      throw new PmacReplyError(
+        `a query gave ${explainError(reply.error)}; has another host left a program buffer open?`,
+      );
+    }
+    const [i10 = "", cid = "", version = ""] = reply.values.slice(-3);
+    if (reply.values.slice(-7, -3).join() !== FORMAT_VALUES || !(Number(i10) > 0) || !/^ *\d+ *$/.test(cid)) {
+      throw new PmacReplyError("it does not answer as a Turbo PMAC does");
+    }
+    return new Session(wire, i10, cid, version);
+  }
+
+  /** Sends the line before it returns. Throws a MismatchError rather than give values that are not this line's. */
+  async ask({ text, count }: Query): Promise<Answer> {
+    this.turn = this.turn === 0 ? 1 : 0;
+    const [query, marker] = this.markers[this.turn];
+    const first = await this.wire.ask(`${query} ${text}`);
+    const answer = answerIn(first, marker, count);
+    if (answer !== undefined) return answer;
+    const replies = [first, ...(await this.drain())];
+    for (const reply of replies) {
+      const later = answerIn(reply, marker, count);
+      if (later !== undefined) return later;
+    }
+    const [only] = replies;
+    if (replies.length === 1 && only?.error) return { values: undefined, error: only.error };
+    throw new MismatchError("a reply did not fit its request");
+  }
+
+  /** Every reply that is still on its way or unread, found by sending a query after them. */
+  async drain(): Promise<Reply[]> {
+    await this.wire.collect();
+    const replies: Reply[] = [];
+    this.wire.request(PROBE);
+    while (replies.length < MAX_STRAY_REPLIES) {
+      const reply = await this.wire.next();
+      if (reply.error === undefined && reply.values.slice(-3).join().endsWith(this.probeValues)) return replies;
+      replies.push(reply);
+    }
+    throw new PmacReplyError("replies are out of step with requests");
+  }
+}
+
+/** A marker may have the unfinished end of a program's message stuck to its front. */
+function answerIn({ values, error }: Reply, marker: string, count: number): Answer | undefined {
+  if (error === UNNUMBERED_ERROR) return undefined;
+  const at = error === undefined ? values.length - count - 1 : values.findIndex((value) => value.endsWith(marker));
+  return values[at]?.endsWith(marker) && values.length - at - 1 <= count
+    ? { values: values.slice(at + 1), error }
+    : undefined;
+}

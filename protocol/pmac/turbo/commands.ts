@@ -1,0 +1,176 @@
+import type { CommandResult } from "../../../db/motor/driver.js";
+import { explainError, PmacReplyError } from "../errors.js";
+import type { Lane } from "../link.js";
+import { LINE_ROOM, type Session } from "../session.js";
+import { LEAD, lineful, type Ran, runLine, type Statement } from "./statements.js";
+
+export type Done = (result: CommandResult) => void;
+
+export const ACCEPTED: CommandResult = { kind: "accepted" };
+export const LINK_LOST: CommandResult = { kind: "link-lost" };
+const CANCELLED: CommandResult = { kind: "cancelled" };
+
+export const refusal = (error: number): CommandResult => ({ kind: "refused", reason: explainError(error) });
+
+/** Several for each of 32 axes, and few enough to be sent within a second. */
+export const MAX_WAITING_COMMANDS = 512;
+
+interface Waiting {
+  /** The motor that it acts on. A line holds one command for each, so each sees what the one before did. */
+  readonly motor?: number | undefined;
+  /** A stop of its motor takes it off the queue. */
+  readonly cancellable?: boolean;
+  readonly done: Done;
+}
+
+/** A command that can share a line with others. */
+export interface LineCommand extends Waiting, Statement {
+  /**
+   * For a move that is to start along with others: `settings` may go ahead in an earlier request, which leaves only
+   * `start` to be sent.
+   */
+  readonly parts?: { readonly settings: string; readonly start: string } | undefined;
+  /** Gives the result, or undefined when it has seen to it that `done` is called later. */
+  settle(ran: Ran): CommandResult | undefined;
+}
+
+/** A command that takes several requests. It has the connection to itself, except where it awaits `pause`. */
+export interface JobCommand extends Waiting {
+  /** `pause` lets waiting stops through, and gives false if one of them has cancelled this command. */
+  run(session: Session, pause: () => Promise<boolean>): Promise<CommandResult | undefined>;
+}
+
+export type Command = LineCommand | JobCommand;
+
+interface Entry {
+  readonly command: Command;
+  /** `prepared`: its settings have been sent. `committed`: it is in flight, and too late to cancel. */
+  phase: "waiting" | "prepared" | "committed" | "ended";
+}
+
+type LineEntry = Entry & { readonly command: LineCommand };
+
+const isLine = (entry: Entry): entry is LineEntry => "text" in entry.command;
+
+const statementOf = ({ command, phase }: LineEntry): Statement =>
+  phase === "prepared" && command.parts !== undefined ? { text: command.parts.start, count: command.count } : command;
+
+/** Commands other than stops, in the order in which they were asked for. None is ever sent twice. */
+export class Commands implements Lane {
+  private queue: Entry[] = [];
+  /** Turned off for good by a controller that does not show which command of a line it refused. */
+  private joining = true;
+  /** Motors that were stopped while their command was in flight, in case it turns out not to have run. */
+  private readonly stoppedMeanwhile = new Set<number>();
+
+  constructor(private readonly stops: Lane) {}
+
+  get waiting(): boolean {
+    return this.queue.length > 0;
+  }
+
+  add(command: Command): void {
+    if (this.queue.length < MAX_WAITING_COMMANDS) this.queue.push({ command, phase: "waiting" });
+    else
+      queueMicrotask(() =>
+        command.done({ kind: "refused", reason: `${MAX_WAITING_COMMANDS} commands are waiting already` }),
+      );
+  }
+
+  cancel(motor: number): void {
+    this.stoppedMeanwhile.add(motor);
+    for (const entry of this.queue) {
+      const { command, phase } = entry;
+      if (command.motor !== motor || !command.cancellable || phase === "committed") continue;
+      entry.phase = "ended";
+      queueMicrotask(() => command.done(CANCELLED));
+    }
+    this.sweep();
+  }
+
+  async run(session: Session): Promise<void> {
+    this.stoppedMeanwhile.clear();
+    const [first] = this.queue;
+    if (first !== undefined && "run" in first.command) return this.runJob(session, first, first.command);
+    const entries = this.joinable();
+    const line = lineful(entries, (entry) => statementOf(entry).text);
+    const together = entries.filter(({ command }) => command.parts !== undefined);
+    const unprepared = together.filter(({ phase }) => phase === "waiting");
+    const wouldSplit = line.length < entries.length && together[0] === first && together.length > 1;
+    return wouldSplit && unprepared.length > 0 ? this.prepare(session, unprepared) : this.send(session, line);
+  }
+
+  abandon(): void {
+    for (const entry of this.queue.splice(0)) this.end(entry, LINK_LOST);
+  }
+
+  /** The commands at the head of the queue that could share a line, were it long enough. */
+  private joinable(): LineEntry[] {
+    const entries: LineEntry[] = [];
+    const motors = new Set<number | undefined>();
+    for (const entry of this.queue) {
+      const { motor } = entry.command;
+      if (!isLine(entry) || (motor !== undefined && motors.has(motor))) break;
+      const startsGroup = entry.command.parts !== undefined && entries[0] !== undefined && !entries[0].command.parts;
+      if (startsGroup || entries.length >= (this.joining ? LINE_ROOM : 1)) break;
+      entries.push(entry);
+      motors.add(motor);
+    }
+    return entries;
+  }
+
+  private async prepare(session: Session, entries: readonly LineEntry[]): Promise<void> {
+    const textOf = ({ command }: LineEntry): string => `${LEAD} ${command.parts?.settings}`;
+    const line = lineful(entries, textOf);
+    const statements = line.map((entry) => ({ text: textOf(entry), count: 1 }));
+    const results = await runLine(session, statements, true);
+    if (results === undefined) this.joining = false;
+    for (const [index, entry] of line.entries()) {
+      const ran = results?.[index];
+      if (ran?.error !== undefined) this.end(entry, refusal(ran.error));
+      else if (ran !== undefined && entry.phase === "waiting") entry.phase = "prepared";
+    }
+    this.sweep();
+  }
+
+  private async send(session: Session, line: readonly LineEntry[]): Promise<void> {
+    const statements = line.map(statementOf);
+    for (const entry of line) entry.phase = "committed";
+    const results = await runLine(session, statements);
+    if (results === undefined) {
+      this.joining = false;
+      throw new PmacReplyError("the controller refused one of several commands, and did not show which");
+    }
+    for (const [index, entry] of line.entries()) {
+      const { command } = entry;
+      const ran = results[index];
+      const stopped = command.cancellable && this.stoppedMeanwhile.has(command.motor ?? 0);
+      if (ran !== undefined) this.end(entry, command.settle(ran));
+      else if (stopped) this.end(entry, CANCELLED);
+      else entry.phase = "waiting";
+    }
+    this.sweep();
+  }
+
+  private async runJob(session: Session, entry: Entry, command: JobCommand): Promise<void> {
+    entry.phase = "committed";
+    let cancelled = false;
+    const result = await command.run(session, async () => {
+      while (this.stops.waiting) await this.stops.run(session);
+      cancelled = this.stoppedMeanwhile.has(command.motor ?? 0);
+      return !cancelled;
+    });
+    this.end(entry, cancelled ? CANCELLED : result);
+    this.sweep();
+  }
+
+  private end(entry: Entry, result: CommandResult | undefined): void {
+    if (entry.phase === "ended") return;
+    entry.phase = "ended";
+    if (result !== undefined) entry.command.done(result);
+  }
+
+  private sweep(): void {
+    this.queue = this.queue.filter(({ phase }) => phase !== "ended");
+  }
+}

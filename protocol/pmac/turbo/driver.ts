@@ -1,0 +1,170 @@
+import type { AxisCommand, CommandResult, MotionTerms } from "../../../db/motor/driver.js";
+import { MismatchError } from "../session.js";
+import { ACCEPTED, type Command, Commands, type Done, LINK_LOST, type LineCommand, refusal } from "./commands.js";
+import { type HomingPlc, HomingProgram } from "./homing-program.js";
+import { Motor } from "./motor.js";
+import { formatNumber, parseNumber } from "./numbers.js";
+import { setPosition } from "./set-position.js";
+import { LEAD, type Ran, runAlone } from "./statements.js";
+import { isPowered } from "./status.js";
+import { Stops } from "./stops.js";
+import * as syntax from "./syntax.js";
+
+const UNPOWERED: CommandResult = { kind: "unpowered" };
+
+const settlePlainly = ({ error }: Ran): CommandResult => (error === undefined ? ACCEPTED : refusal(error));
+
+const termsText = (motor: number, { rampMs, limits }: MotionTerms): string =>
+  syntax.setRamp(motor, rampMs) + (limits === undefined ? "" : ` ${syntax.setLimits(motor, limits)}`);
+
+/** Turns what axes and variables ask for into work for the link's two command lanes. */
+export class TurboDriver {
+  readonly stops: Stops;
+  readonly commands: Commands;
+  private readonly motors: readonly Motor[];
+  /** While it is not, commands end at once with `link-lost`. */
+  online = false;
+
+  /** `homingPlcs` is by motor number. `wake` tells the link that there is work. */
+  constructor(
+    homingPlcs: ReadonlyMap<number, HomingPlc>,
+    private readonly wake: () => void,
+  ) {
+    const programs = new Map<string, HomingProgram>();
+    const programFor = (plc: HomingPlc): HomingProgram => {
+      const key = [plc.plc, plc.busy, plc.failed].join();
+      const program = programs.get(key) ?? new HomingProgram(plc);
+      programs.set(key, program);
+      return program;
+    };
+    this.motors = Array.from({ length: syntax.MOTOR_COUNT }, (_, index) => {
+      const plc = homingPlcs.get(index + 1);
+      return new Motor(index + 1, plc && programFor(plc));
+    });
+    this.stops = new Stops(this.motors);
+    this.commands = new Commands(this.stops);
+  }
+
+  motor(number: number): Motor {
+    const motor = this.motors[number - 1];
+    if (motor === undefined) throw new RangeError(`motors are numbered 1 to ${syntax.MOTOR_COUNT}, not ${number}`);
+    return motor;
+  }
+
+  setOnline(online: boolean): void {
+    this.online = online;
+    for (const motor of this.motors) motor.forget();
+  }
+
+  send(motor: Motor, command: AxisCommand, done: Done): void {
+    if (command.kind !== "stop" && command.kind !== "kill") {
+      return this.enqueue(() => this.commandFor(motor, command, done), done);
+    }
+    if (!this.online) return queueMicrotask(() => done(LINK_LOST));
+    this.commands.cancel(motor.number);
+    if (command.endHoming && motor.program !== undefined) this.stops.endProgram(motor.program);
+    this.stops.add(motor, command.kind === "kill", done);
+    this.wake();
+  }
+
+  /** `read` gets the value as the controller then holds it, just before `done`. */
+  writeVariable(address: string, value: number, read: (value: number) => void, done: Done): void {
+    const settle = (ran: Ran): CommandResult => {
+      if (ran.error === undefined) read(parseNumber(ran.values[1]));
+      return settlePlainly(ran);
+    };
+    const name = address.replace(/^&\d+/, "");
+    this.enqueue(() => ({ text: `${LEAD} ${address}=${formatNumber(value)} ${name}`, count: 2, settle, done }), done);
+  }
+
+  /** Queues a command in its turn. One that `build` finds the controller could not hold is refused. */
+  enqueue(build: () => Command, done: Done): void {
+    if (!this.online) return queueMicrotask(() => done(LINK_LOST));
+    try {
+      this.commands.add(build());
+      this.wake();
+    } catch (error) {
+      if (!(error instanceof RangeError)) throw error;
+      queueMicrotask(() => done({ kind: "refused", reason: error.message }));
+    }
+  }
+
+  private commandFor(motor: Motor, command: Exclude<AxisCommand, { kind: "stop" | "kill" }>, done: Done): Command {
+    const { number } = motor;
+    const plain = (text: string, cancellable: boolean): LineCommand => {
+      const settle = (ran: Ran): CommandResult => {
+        if (command.kind !== "setLimits") motor.killed = false;
+        return settlePlainly(ran);
+      };
+      return { motor: number, cancellable, text: `${LEAD} ${text}`, count: 1, settle, done };
+    };
+    switch (command.kind) {
+      case "move":
+      case "jog": {
+        const settings = `${syntax.setSpeed(number, command.speed)} ${termsText(number, command)}`;
+        const jog =
+          command.kind === "move" ? `J=${syntax.formatCounts(command.counts)}` : command.direction > 0 ? "J+" : "J-";
+        const together = command.kind === "move" && command.together;
+        return {
+          ...this.motion(motor, `${settings} #${number}${jog}`, command.mayPower, done),
+          parts: together ? { settings, start: `#${number}?${jog}` } : undefined,
+        };
+      }
+      case "home":
+        return this.homing(motor, command, done);
+      case "power":
+        return plain(`#${number}J/`, true);
+      case "activate":
+        return plain(syntax.setActivation(number, command.on), false);
+      case "setPosition":
+        return { motor: number, cancellable: true, run: setPosition(motor, command.counts), done };
+      case "setLimits":
+        return plain(syntax.setLimits(number, command.limits), false);
+    }
+  }
+
+  /** A motion command powers a killed motor, so the status is read just ahead of it, and the kill restored at once. */
+  private motion(motor: Motor, text: string, mayPower: boolean, done: Done, program?: HomingProgram): LineCommand {
+    const settle = ({ values, error }: Ran): CommandResult | undefined => {
+      if (error !== undefined) return refusal(error);
+      const status = motor.readStatus(values[0]);
+      motor.killed = false;
+      if (mayPower || isPowered(status)) return ACCEPTED;
+      motor.keepFault(status);
+      if (program !== undefined) this.stops.endProgram(program);
+      this.stops.add(motor, true, (result) => done(result.kind === "link-lost" ? result : UNPOWERED));
+      return undefined;
+    };
+    return { motor: motor.number, cancellable: true, text: `#${motor.number}? ${text}`, count: 1, settle, done };
+  }
+
+  /** The sign of Ixx23 is the direction of the search, so it is read afresh and kept. */
+  private homing(motor: Motor, command: AxisCommand & { kind: "home" }, done: Done): Command {
+    const { number, program } = motor;
+    const homeSpeed = syntax.iVariable(number, syntax.Ixx.homeSpeed);
+    const speed = command.speed === undefined ? undefined : syntax.formatSpeed(command.speed);
+    const terms = termsText(number, command);
+    return {
+      motor: number,
+      cancellable: true,
+      done,
+      run: async (session, pause) => {
+        const variables = program?.variables ?? [];
+        const text = [`#${number}?`, homeSpeed, ...variables].join(" ");
+        const before = await runAlone(session, { text, count: 2 + variables.length });
+        if (before.error !== undefined) return refusal(before.error);
+        const presentSpeed = parseNumber(before.values[1]);
+        if (Number.isNaN(presentSpeed)) throw new MismatchError(`${homeSpeed} was garbled`);
+        if (!command.mayPower && !isPowered(motor.readStatus(before.values[0]))) return UNPOWERED;
+        if (!(await pause())) return undefined;
+        if (program?.isHomingFor(number, parseNumber(before.values[2]) !== 0)) return ACCEPTED;
+        const setting = speed === undefined ? "" : `${homeSpeed}=${presentSpeed < 0 ? "-" : ""}${speed} `;
+        const start = `${setting}${terms} ${program?.startText ?? `#${number}HM`}`;
+        const motion = this.motion(motor, start, command.mayPower, done, program);
+        const result = motion.settle(await runAlone(session, motion));
+        if (result?.kind === "accepted") program?.started(number);
+        return result;
+      },
+    };
+  }
+}

@@ -1,0 +1,59 @@
+import type { CommandResult } from "../../../db/motor/driver.js";
+import type { Session } from "../session.js";
+import { ACCEPTED, type JobCommand, refusal } from "./commands.js";
+import type { Motor } from "./motor.js";
+import { parseNumber } from "./numbers.js";
+import { runAlone } from "./statements.js";
+import { isPowered } from "./status.js";
+import { formatCounts, Ixx, iVariable } from "./syntax.js";
+
+/** The suggested M-variables for a motor's commanded and actual position, and the addresses that they should have. */
+function registersOf(motor: number): { name: string; address: number }[] {
+  const offset = 0x80 * (motor - 1);
+  return [
+    { name: `M${100 * motor + 61}`, address: 0x88 + offset },
+    { name: `M${100 * motor + 62}`, address: 0x8b + offset },
+  ];
+}
+
+/** Defined as anything else, such an M-variable could be an output, so it is not written. */
+async function missingDefinitions(session: Session, motor: number): Promise<string[]> {
+  const missing: string[] = [];
+  for (const { name, address } of registersOf(motor)) {
+    const { values } = await runAlone(session, { text: `${name}->`, count: 1 });
+    const defined = parseNumber(/D:(\$?[0-9A-F]+) *$/i.exec(values[0] ?? "")?.[1]);
+    if (defined !== address) missing.push(`${name}->D:$${address.toString(16).toUpperCase()}`);
+  }
+  return missing;
+}
+
+async function confirm(session: Session, motor: number, counts: number): Promise<CommandResult> {
+  const text = `#${motor}P ${iVariable(motor, Ixx.inPositionBand)}`;
+  const { values, error } = await runAlone(session, { text, count: 2 });
+  if (error !== undefined) return refusal(error);
+  const position = parseNumber(values[0]);
+  if (Math.abs(position - counts) <= Math.max(1, parseNumber(values[1]) / 16)) return ACCEPTED;
+  return { kind: "refused", reason: `the position reads back as ${position} counts, not ${counts}` };
+}
+
+/** No command does this: the motor is killed, its position registers are written, and its loop is closed again. */
+export function setPosition(motor: Motor, counts: number): JobCommand["run"] {
+  const { number } = motor;
+  const value = `${formatCounts(counts)}*32*${iVariable(number, Ixx.positionScale)}`;
+  const write = `#${number}?K ${registersOf(number)
+    .map(({ name }) => `${name}=${value}`)
+    .join(" ")}`;
+  return async (session, pause) => {
+    const missing = await missingDefinitions(session, number);
+    if (missing.length > 0) {
+      return { kind: "refused", reason: `setting a position needs the definitions ${missing.join(" and ")}` };
+    }
+    if (!(await pause())) return undefined;
+    const written = await runAlone(session, { text: write, count: 1 });
+    if (written.error !== undefined) return refusal(written.error);
+    const wasPowered = isPowered(motor.readStatus(written.values[0]));
+    motor.killed = !wasPowered;
+    const closed = wasPowered ? await runAlone(session, { text: `#${number}J/`, count: 0 }) : undefined;
+    return closed?.error === undefined ? confirm(session, number, counts) : refusal(closed.error);
+  };
+}

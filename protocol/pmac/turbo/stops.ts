@@ -1,0 +1,144 @@
+import type { CommandResult } from "../../../db/motor/driver.js";
+import type { Lane } from "../link.js";
+import { MismatchError, type Session } from "../session.js";
+import { ACCEPTED, type Done, LINK_LOST, refusal } from "./commands.js";
+import type { HomingProgram } from "./homing-program.js";
+import type { Motor } from "./motor.js";
+import { LEAD, lineful, type Ran, runAlone, runLine, type Statement } from "./statements.js";
+import { isKilled } from "./status.js";
+
+const PROGRAM_RUNNING = 1;
+
+/** A motor that is to be stopped or killed, and all who wait for that. */
+interface Halt {
+  readonly motor: Motor;
+  kill: boolean;
+  /** `blocked` waits for the motion program that refused it to be aborted; `unblocked` has had its abort. */
+  phase: "new" | "blocked" | "unblocked";
+  waiters: Done[];
+}
+
+/** A statement, and what to make of its result. */
+interface Step extends Statement {
+  settle(ran: Ran): void;
+}
+
+/** Stops and kills. However many are asked for, each motor waits here once, so none is ever turned away. */
+export class Stops implements Lane {
+  private readonly halts = new Map<number, Halt>();
+  private readonly programsToEnd = new Set<HomingProgram>();
+  /** After an error that could not be traced to its statement, each goes on a line of its own. */
+  private singly = false;
+
+  /** `motors` are all of the controller's, since an abort powers those that no axis uses too. */
+  constructor(private readonly motors: readonly Motor[]) {}
+
+  get waiting(): boolean {
+    return this.halts.size > 0 || this.programsToEnd.size > 0;
+  }
+
+  add(motor: Motor, kill: boolean, done?: Done): void {
+    const halt = this.halts.get(motor.number) ?? { motor, kill, phase: "new", waiters: [] };
+    this.halts.set(motor.number, halt);
+    halt.kill ||= kill;
+    if (done !== undefined) halt.waiters.push(done);
+  }
+
+  /** Disables the PLC first, or it would start its motors again. */
+  endProgram(program: HomingProgram): void {
+    this.programsToEnd.add(program);
+    for (const motor of this.motors) if (motor.program === program) this.add(motor, false);
+  }
+
+  async run(session: Session): Promise<void> {
+    const ready = [...this.halts.values()].filter(({ phase }) => phase !== "blocked");
+    const steps = [...[...this.programsToEnd].map((each) => this.ending(each)), ...ready.map((h) => this.halting(h))];
+    if (steps.length === 0) return this.abortPrograms(session);
+    const line = this.singly ? steps.slice(0, 1) : lineful(steps, ({ text }) => text);
+    const results = await runLine(session, line, true);
+    this.singly = results === undefined || (this.singly && steps.length > 1);
+    // Some of these may have run without our seeing the status that they began with.
+    if (results === undefined) return;
+    for (const [index, ran] of results.entries()) line[index]?.settle(ran);
+  }
+
+  abandon(): void {
+    const halts = [...this.halts.values()];
+    this.halts.clear();
+    this.programsToEnd.clear();
+    this.singly = false;
+    for (const { waiters } of halts) for (const done of waiters) done(LINK_LOST);
+  }
+
+  private ending(program: HomingProgram): Step {
+    return {
+      text: `${LEAD} ${program.endText}`,
+      count: 1,
+      settle: () => {
+        this.programsToEnd.delete(program);
+        program.abandoned();
+      },
+    };
+  }
+
+  /** `J/` powers a killed motor, so one known to be killed is only looked at, and any other is looked at first. */
+  private halting(halt: Halt): Step {
+    const { motor, kill } = halt;
+    const action = kill ? "K" : motor.killed ? "" : "J/";
+    const settle = ({ values, error }: Ran): void => {
+      const status = values.length > 0 ? motor.readStatus(values[0]) : undefined;
+      if (error !== undefined) return this.refused(halt, error);
+      if (action === "J/" && status !== undefined && isKilled(status)) {
+        motor.keepFault(status);
+        halt.kill = true;
+      }
+      if (action === "K") motor.killed = true;
+      const atRest = action === "K" || (!halt.kill && (action === "J/" || motor.killed));
+      // A homing PLC that has still to be disabled could undo this, so it is done again afterwards.
+      if (atRest && !(motor.program && this.programsToEnd.has(motor.program))) this.finish(halt, ACCEPTED);
+    };
+    return { text: `#${motor.number}?${action}`, count: 1, settle };
+  }
+
+  private refused(halt: Halt, error: number): void {
+    if (error !== PROGRAM_RUNNING || halt.phase !== "new") return this.finish(halt, refusal(error));
+    halt.phase = "blocked";
+    const system = halt.motor.coordinateSystem;
+    // The rest of that coordinate system would each cost a request, only to be refused too.
+    for (const other of this.halts.values()) {
+      if (system !== undefined && other.motor.coordinateSystem === system && other.phase === "new") {
+        other.phase = "blocked";
+      }
+    }
+  }
+
+  /** An abort powers every killed motor of its coordinate system, so those are found first and killed again. */
+  private async abortPrograms(session: Session): Promise<void> {
+    const blocked = [...this.halts.values()];
+    await this.survey(session, this.motors, "");
+    for (const system of new Set(blocked.map(({ motor }) => motor.coordinateSystem))) {
+      if (system === undefined) continue;
+      const members = this.motors.filter((motor) => motor.coordinateSystem === system);
+      for (const motor of await this.survey(session, members, ` &${system}A`)) this.add(motor, true);
+    }
+    for (const halt of blocked) halt.phase = "unblocked";
+  }
+
+  /** Reads the motors' status just before `action`, and gives those that were killed. */
+  private async survey(session: Session, motors: readonly Motor[], action: string): Promise<Motor[]> {
+    const text = motors.map(({ number }) => `#${number}?`).join("") + action;
+    const { values, error } = await runAlone(session, { text, count: motors.length });
+    if (error !== undefined && action === "") throw new MismatchError("the controller refused a status query");
+    if (error !== undefined) return [];
+    return motors.filter((motor, index) => {
+      const status = motor.readStatus(values[index]);
+      if (isKilled(status)) motor.keepFault(status);
+      return status.activated && isKilled(status);
+    });
+  }
+
+  private finish(halt: Halt, result: CommandResult): void {
+    this.halts.delete(halt.motor.number);
+    for (const done of halt.waiters) done(result);
+  }
+}

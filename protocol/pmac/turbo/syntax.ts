@@ -1,0 +1,64 @@
+/** How commands are spelled. What cannot be written as the controller would understand it throws a RangeError. */
+import type { CountLimits } from "../../../db/motor/driver.js";
+import { formatNumber } from "./numbers.js";
+
+export const MOTOR_COUNT = 32;
+export const MAX_RAMP_MS = 8_388_607;
+
+/** The last two digits of a motor's I-variables. */
+export const Ixx = {
+  activation: 0,
+  positionScale: 8,
+  highLimit: 13,
+  lowLimit: 14,
+  maxAcceleration: 19,
+  rampTime: 20,
+  sCurveTime: 21,
+  jogSpeed: 22,
+  homeSpeed: 23,
+  inPositionBand: 28,
+  servoExtension: 60,
+  jogDelay: 92,
+} as const;
+
+export const iVariable = (motor: number, suffix: number): string => `I${100 * motor + suffix}`;
+
+const assign = (motor: number, suffix: number, value: string): string => `${iVariable(motor, suffix)}=${value}`;
+
+export function formatSpeed(countsPerMs: number): string {
+  const text = formatNumber(countsPerMs, "the speed in counts/ms");
+  if (Number(text) > 0) return text;
+  throw new RangeError(`the speed must be above 0 counts/ms, not ${countsPerMs}`);
+}
+
+export const setSpeed = (motor: number, countsPerMs: number): string =>
+  assign(motor, Ixx.jogSpeed, formatSpeed(countsPerMs));
+
+/** At least 1 ms is written: Ixx20 and Ixx21 must never both be 0, and Ixx21 is not ours to know or change. */
+export function setRamp(motor: number, ms: number): string {
+  if (!(ms >= 0 && ms <= MAX_RAMP_MS)) throw new RangeError(`the ramp must last 0 to ${MAX_RAMP_MS} ms, not ${ms}`);
+  return assign(motor, Ixx.rampTime, formatNumber(Math.max(1, Math.round(ms * 1000) / 1000)));
+}
+
+/** The controller takes 0 for no limit, so a limit at 0 is set one count further out, which leaves 0 within reach. */
+export function setLimits(motor: number, { high, low }: CountLimits): string {
+  const side = (counts: number | undefined, outward: 1 | -1): string =>
+    counts === undefined ? "0" : formatNumber(outward * Math.ceil(outward * counts) || outward, "a limit in counts");
+  return `${assign(motor, Ixx.highLimit, side(high, 1))} ${assign(motor, Ixx.lowLimit, side(low, -1))}`;
+}
+
+/** Deactivating alone would leave the amplifier on, with its last output. */
+export const setActivation = (motor: number, on: boolean): string =>
+  on ? assign(motor, Ixx.activation, "1") : `#${motor}K ${assign(motor, Ixx.activation, "0")}`;
+
+/** Positions resolve 1/32 count at best. */
+export const formatCounts = (counts: number): string =>
+  formatNumber(Number(Number(formatNumber(counts, "the position in counts")).toFixed(5)));
+
+/** `V` reports counts per servo cycle of that motor, which Ixx60 lengthens. */
+export const countsPerMs = (perCycle: number, servoPeriodMs: number, extension: number): number =>
+  perCycle / (servoPeriodMs * (extension + 1));
+
+/** The scan and other hosts change the addressed coordinate system, so a Q variable always names its own. */
+export const variableText = (address: string, system = 1): string =>
+  address.startsWith("Q") ? `&${system}${address}` : address;

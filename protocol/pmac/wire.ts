@@ -1,0 +1,158 @@
+import { type Channel, MAX_REPLY_BYTES } from "./channel.js";
+import { PmacReplyError } from "./errors.js";
+import { encodePacket, expectedReturn, type Packet } from "./packet.js";
+import { isForeignFormat, isWholeChunk, mayEndReply, type Reply, takeReply } from "./reply.js";
+
+/** Packets on TCP port 1025, or plain text, as a terminal server passes it to a serial port. */
+export type TransportName = "ethernet" | "ascii";
+
+/** How long the line must be silent before an answer with no recognisable end is taken to be over. */
+const QUIET_MS = 30;
+
+/** Lines in, replies out, over one transport. One call at a time. */
+export abstract class Wire {
+  /** Whether each piece of a reply earns more time, so that a reply of any length can arrive on a slow line. */
+  patient = false;
+  /** Received, and not yet part of a reply that was handed on. */
+  protected text = "";
+
+  constructor(readonly channel: Channel) {}
+
+  /** Sends a line, before it returns, and reads the first reply. Earlier text is dropped. */
+  ask(line: string): Promise<Reply> {
+    this.forget();
+    this.request(line);
+    return this.read(true);
+  }
+
+  /** Sends a line whose reply `next` is to read, after whatever precedes it. */
+  abstract request(line: string): void;
+
+  /** Waits for the next reply, in any format that ends with ACK. */
+  next(): Promise<Reply> {
+    return this.read(false);
+  }
+
+  /** Sends a line, and depends on no reply format. What it answers is left for `next`. */
+  abstract tell(line: string): Promise<void>;
+
+  /** Makes the controller drop any half-received command and every unread reply. */
+  abstract flush(): Promise<void>;
+
+  /** Fetches text that the controller holds back until asked, and leaves it for `next`. */
+  abstract collect(): Promise<void>;
+
+  forget(): void {
+    this.text = "";
+    this.channel.take();
+  }
+
+  protected abstract receive(): Promise<string>;
+
+  private async read(inOurFormat: boolean): Promise<Reply> {
+    let mayBeWhole = mayEndReply(this.text);
+    for (;;) {
+      if (inOurFormat && isForeignFormat(this.text)) {
+        throw new PmacReplyError("the reply format has changed, as it does when the controller is reset");
+      }
+      const taken = mayBeWhole ? takeReply(this.text) : undefined;
+      if (taken !== undefined) {
+        this.text = taken.rest;
+        return taken.reply;
+      }
+      if (this.text.length > MAX_REPLY_BYTES) throw new PmacReplyError("the controller sends a reply without end");
+      const piece = await this.receive();
+      if (this.patient && !piece.endsWith("\0")) this.channel.restartDeadline();
+      mayBeWhole ||= mayEndReply(piece);
+      this.text += piece;
+    }
+  }
+}
+
+const FLUSH: Packet = { requestType: "VR_DOWNLOAD", request: "FLUSH" };
+const READREADY: Packet = { requestType: "VR_UPLOAD", request: "READREADY", size: 2 };
+const GETBUFFER: Packet = { requestType: "VR_UPLOAD", request: "GETBUFFER", size: 1400 };
+const MAX_COLLECTED_CHUNKS = 16;
+
+export class EthernetWire extends Wire {
+  /** What the latest request for text has returned so far. */
+  private chunk = "";
+
+  request(line: string): void {
+    this.channel.restartDeadline();
+    this.fetch({ requestType: "VR_DOWNLOAD", request: "GETRESPONSE", data: line });
+  }
+
+  async tell(line: string): Promise<void> {
+    await this.exchange({ requestType: "VR_DOWNLOAD", request: "SENDLINE", data: line });
+  }
+
+  async flush(): Promise<void> {
+    await this.exchange(FLUSH);
+    this.forget();
+  }
+
+  async collect(): Promise<void> {
+    this.text += this.channel.take();
+    for (let i = 0; i < MAX_COLLECTED_CHUNKS && !(await this.exchange(READREADY)).startsWith("\0"); i++) {
+      this.text += await this.exchange(GETBUFFER);
+    }
+  }
+
+  /** Any request, and all that it returns. */
+  async exchange(packet: Packet): Promise<string> {
+    const expected = expectedReturn(packet);
+    const isWhole = (text: string): boolean =>
+      typeof expected === "number"
+        ? text.length >= expected
+        : expected === "unknown" || isWholeChunk(text) || (expected === "line" && text.includes("\r"));
+    this.channel.take();
+    this.channel.restartDeadline();
+    this.channel.send(encodePacket(packet));
+    let text = await this.channel.receive();
+    while (!isWhole(text)) text += await this.channel.receive();
+    return expected === "unknown" ? text + (await this.channel.untilQuiet(QUIET_MS)) : text;
+  }
+
+  protected async receive(): Promise<string> {
+    if (this.chunk !== "" && isWholeChunk(this.chunk)) this.fetch(GETBUFFER);
+    const piece = await this.channel.receive();
+    this.chunk += piece;
+    return piece;
+  }
+
+  private fetch(packet: Packet): void {
+    this.chunk = "";
+    this.channel.send(encodePacket(packet));
+  }
+}
+
+const CTRL_X = "\x18";
+
+export class AsciiWire extends Wire {
+  request(line: string): void {
+    this.channel.restartDeadline();
+    this.channel.send(`${line}\r`);
+  }
+
+  async tell(line: string): Promise<void> {
+    this.request(line);
+    this.text += await this.channel.untilQuiet(QUIET_MS);
+  }
+
+  async flush(): Promise<void> {
+    this.channel.send(CTRL_X);
+    await this.channel.untilQuiet(QUIET_MS);
+    this.forget();
+  }
+
+  /** A serial port holds nothing back. */
+  async collect(): Promise<void> {}
+
+  protected receive(): Promise<string> {
+    return this.channel.receive();
+  }
+}
+
+export const wireOver = (channel: Channel, transport: TransportName): Wire =>
+  transport === "ascii" ? new AsciiWire(channel) : new EthernetWire(channel);
