@@ -41,4 +41,15 @@ export function parseDecimal(text: string): number | undefined {
   return Number.isFinite(value) ? value : undefined;
 }
 
+/** An array is typed as JSON, or as its elements with commas between. The IOC judges the elements. */
+export function parseList(text: string): string[] {
+  try {
+    const parsed: unknown = JSON.parse(text);
+    if (Array.isArray(parsed)) return parsed;
+  } catch {
+    // It is not JSON, so it is a plain list.
+  }
+  return text.split(",").map((element) => element.trim());
+}
+
 export const clockTime = (time: Date): string => time.toTimeString().slice(0, 8);

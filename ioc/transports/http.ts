@@ -3,6 +3,7 @@ import { hostname } from "node:os";
 import type { Database } from "../../db/index.js";
 import { type HttpOptions, HttpServer, type Page } from "../../protocol/http/index.js";
 import type { Metrics } from "../metrics.js";
+import { reasonOf } from "../system-error.js";
 import { panelRoutes } from "./panel-routes.js";
 import type { Serving, Transport } from "./transport.js";
 
@@ -15,8 +16,8 @@ interface Identity {
 
 async function loadIdentity(files: { readonly cert: string; readonly key: string }): Promise<Identity> {
   const read = (which: "cert" | "key"): Promise<Buffer> =>
-    readFile(files[which]).catch((cause: NodeJS.ErrnoException) => {
-      throw new Error(`http.tls.${which}: cannot read ${files[which]} (${cause.code})`, { cause });
+    readFile(files[which]).catch((cause: unknown) => {
+      throw new Error(`http.tls.${which}: ${files[which]} cannot be read: ${reasonOf(cause)}`, { cause });
     });
   const pair = { cert: await read("cert"), key: await read("key") };
   const [{ X509Certificate, createPrivateKey }, tls] = await Promise.all([import("node:crypto"), import("node:tls")]);
@@ -39,9 +40,8 @@ function health(db: Database, version: string): Page {
 }
 
 function listenError(cause: NodeJS.ErrnoException, bind: string, port: number): Error {
-  const problem = cause.code === "EADDRINUSE" ? "is in use" : `cannot be opened (${cause.code ?? cause.message})`;
   const remedy = cause.code === "EADDRNOTAVAIL" ? "check bind" : "choose another with --http-port or http.port";
-  return new Error(`the HTTP port ${port} on ${bind} ${problem}; ${remedy}`, { cause });
+  return new Error(`HTTP cannot be served on ${bind} port ${port}: ${reasonOf(cause)}; ${remedy}`, { cause });
 }
 
 /** Serves the panel, `/healthz` and `/metrics`, and hands each WebSocket at `/mqtt` to `accept`. */

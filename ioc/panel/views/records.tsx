@@ -1,6 +1,7 @@
 import type { JSX } from "preact";
 import { useState } from "preact/hooks";
 import type { IndexedRecord, MetaPayload } from "../../../protocol/mqtt/payloads.js";
+import { parseList } from "../format.js";
 import { type Reading, useMeta, useReadings, useSession, useWriter } from "../session/hooks.js";
 import { Choice } from "../widgets/choice.js";
 import { Entry } from "../widgets/entry.js";
@@ -16,8 +17,9 @@ function RecordInput({ name, meta, reading }: { name: string; meta: MetaPayload;
       <Choice name={name} labels={meta.labels} index={index} whyNot={whyNot} send={(value) => put("VAL", value)} />
     );
   }
-  const placeholder = meta.elements === null ? undefined : "[1, 2, 3]";
-  return <Entry name={`New ${name}`} placeholder={placeholder} whyNot={whyNot} send={(text) => put("VAL", text)} />;
+  const list = meta.elements !== null;
+  const send = (text: string) => put("VAL", list ? parseList(text) : text);
+  return <Entry name={`New ${name}`} placeholder={list ? "[1, 2, 3]" : undefined} whyNot={whyNot} send={send} />;
 }
 
 function RecordRow({ record: { name, type, controller } }: { record: IndexedRecord }): JSX.Element {

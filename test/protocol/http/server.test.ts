@@ -3,7 +3,7 @@ import { request } from "node:http";
 import { connect } from "node:net";
 import { expect, it, onTestFinished } from "vitest";
 import WebSocket from "ws";
-import { HttpServer, MAX_FRAME_BYTES } from "../../../protocol/http/server.js";
+import { HttpServer, MAX_CONNECTIONS, MAX_FRAME_BYTES } from "../../../protocol/http/server.js";
 import { memoryLog } from "../../support/database.js";
 
 async function start() {
@@ -133,4 +133,21 @@ it("closes every connection, even a silent or a frozen one", async () => {
   await expect.poll(() => server.clients).toBe(0);
   frozen.terminate();
   silent.destroy();
+});
+
+it("takes connections up to its limit, and closes the rest with a line that names it", async () => {
+  const { server, port, log } = await start();
+  const sockets = [];
+  onTestFinished(() => {
+    for (const socket of sockets) socket.destroy();
+  });
+  const add = (count) => Array.from({ length: count }, () => connect(port, "127.0.0.1").on("error", () => {}));
+  while (sockets.length < MAX_CONNECTIONS) {
+    sockets.push(...add(128));
+    await expect.poll(() => server.clients).toBe(sockets.length);
+  }
+  expect(log.lines).toEqual([]);
+  await Promise.all(add(128).map((socket) => new Promise((closed) => socket.on("close", closed))));
+  expect(server.clients).toBe(MAX_CONNECTIONS);
+  expect(log.lines).toEqual([expect.stringContaining("4096 connections are the limit")]);
 });
