@@ -54,9 +54,8 @@ export class ControllerRecords {
         const faults = decodeGlobalFaults(value);
         if (faults?.length === 0) fault.set("", time);
         else if (faults !== undefined) {
-          // The text and its alarm are posted as one change; `invalidate` then carries the alarm to the other fields.
-          fault.val.post(faults.join(", "), FAULTY, time);
           fault.invalidate(FAULTY);
+          fault.val.post(faults.join(", "), FAULTY, time);
         }
         return faults !== undefined;
       },

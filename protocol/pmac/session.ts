@@ -111,9 +111,12 @@ export class Session {
     throw new MismatchError("a reply did not fit its request");
   }
 
-  /** Every reply that is still on its way or unread, found by sending a query after them. */
-  async drain(): Promise<Reply[]> {
-    await this.wire.collect();
+  /**
+   * Every reply that is still on its way or unread, found by sending a query after them. `inHaste` saves that request
+   * when the controller says that it has nothing at this moment.
+   */
+  async drain(inHaste = false): Promise<Reply[]> {
+    if (!(await this.wire.collect()) && inHaste) return [];
     const replies: Reply[] = [];
     this.wire.request(PROBE);
     while (replies.length < MAX_STRAY_REPLIES) {

@@ -39,8 +39,8 @@ export abstract class Wire {
   /** Makes the controller drop any half-received command and every unread reply. */
   abstract flush(): Promise<void>;
 
-  /** Fetches text that the controller holds back until asked, and leaves it for `next`. */
-  abstract collect(): Promise<void>;
+  /** Fetches text that the controller holds back until asked, and leaves it for `next`. False: there is none. */
+  abstract collect(): Promise<boolean>;
 
   forget(): void {
     this.text = "";
@@ -92,11 +92,12 @@ export class EthernetWire extends Wire {
     this.forget();
   }
 
-  async collect(): Promise<void> {
+  async collect(): Promise<boolean> {
     this.text += this.channel.take();
     for (let i = 0; i < MAX_COLLECTED_CHUNKS && !(await this.exchange(READREADY)).startsWith("\0"); i++) {
       this.text += await this.exchange(GETBUFFER);
     }
+    return this.text !== "";
   }
 
   /** Any request, and all that it returns. */
@@ -146,8 +147,10 @@ export class AsciiWire extends Wire {
     this.forget();
   }
 
-  /** A serial port holds nothing back. */
-  async collect(): Promise<void> {}
+  /** A serial port holds nothing back, but cannot say whether more is on its way. */
+  async collect(): Promise<boolean> {
+    return true;
+  }
 
   protected receive(): Promise<string> {
     return this.channel.receive();

@@ -17,6 +17,10 @@ const settlePlainly = ({ error }: Ran): CommandResult => (error === undefined ? 
 const termsText = (motor: number, { rampMs, limits }: MotionTerms): string =>
   syntax.setRamp(motor, rampMs) + (limits === undefined ? "" : ` ${syntax.setLimits(motor, limits)}`);
 
+/** Only `J/` is known for certain to power a killed motor. */
+const powerFirst = (motor: Motor, { mayPower }: MotionTerms): string =>
+  mayPower && motor.killed ? `#${motor.number}J/ ` : "";
+
 /** Turns what axes and variables ask for into work for the link's two command lanes. */
 export class TurboDriver {
   readonly stops: Stops;
@@ -104,10 +108,11 @@ export class TurboDriver {
         const settings = `${syntax.setSpeed(number, command.speed)} ${termsText(number, command)}`;
         const jog =
           command.kind === "move" ? `J=${syntax.formatCounts(command.counts)}` : command.direction > 0 ? "J+" : "J-";
+        const power = powerFirst(motor, command);
         const together = command.kind === "move" && command.together;
         return {
-          ...this.motion(motor, `${settings} #${number}${jog}`, command.mayPower, done),
-          parts: together ? { settings, start: `#${number}?${jog}` } : undefined,
+          ...this.motion(motor, `${settings} ${power}#${number}${jog}`, command.mayPower, done),
+          parts: together ? { settings, start: `#${number}?${power && ` ${power}#${number}`}${jog}` } : undefined,
         };
       }
       case "home":
@@ -155,11 +160,11 @@ export class TurboDriver {
         if (before.error !== undefined) return refusal(before.error);
         const presentSpeed = parseNumber(before.values[1]);
         if (Number.isNaN(presentSpeed)) throw new MismatchError(`${homeSpeed} was garbled`);
-        if (!command.mayPower && !isPowered(motor.readStatus(before.values[0]))) return UNPOWERED;
+        if (!isPowered(motor.readStatus(before.values[0])) && !command.mayPower) return UNPOWERED;
         if (!(await pause())) return undefined;
         if (program?.isHomingFor(number, parseNumber(before.values[2]) !== 0)) return ACCEPTED;
         const setting = speed === undefined ? "" : `${homeSpeed}=${presentSpeed < 0 ? "-" : ""}${speed} `;
-        const start = `${setting}${terms} ${program?.startText ?? `#${number}HM`}`;
+        const start = `${setting}${terms} ${powerFirst(motor, command)}${program?.startText ?? `#${number}HM`}`;
         const motion = this.motion(motor, start, command.mayPower, done, program);
         const result = motion.settle(await runAlone(session, motion));
         if (result?.kind === "accepted") program?.started(number);

@@ -56,14 +56,14 @@ export async function runLine(
   const { values, error } = await session.ask(joined(statements));
   if (values === undefined) return statements.length === 1 ? [{ values: [], error }] : undefined;
   const ran = apportion(statements, values, error);
-  if (ran.length === statements.length || repeatable) return ran;
+  if (ran.length === statements.length) return ran;
   // A controller should drop the rest of the line. Should one go on with it, the rest must not be sent again.
-  for (const reply of await session.drain()) {
+  for (const reply of await session.drain(repeatable)) {
     const rest = statements.slice(ran.length);
-    if (reply.error === undefined && reply.values.length === 0) continue;
+    if (reply.values.length === 0) continue;
     const expected = joined(rest).count;
     const fits = reply.error === undefined ? reply.values.length === expected : reply.values.length <= expected;
-    if (!fits || reply.values.length === 0) throw new MismatchError("unexpected text followed an error");
+    if (!fits) throw new MismatchError("unexpected text followed an error");
     ran.push(...apportion(rest, reply.values, reply.error));
   }
   return ran;

@@ -71,6 +71,9 @@ export const isPowered = (status: MotorStatus): boolean =>
 /** A jog command, `J/` included, would switch the amplifier on. */
 export const isKilled = (status: MotorStatus): boolean => !status.activated || !status.amplifierEnabled;
 
+/** From the reply to `&s??`. */
+export const isProgramRunning = (value = ""): boolean => /^[0-9A-F]{18}$/i.test(value) && bit(wordOf(value, 0), 0);
+
 const GLOBAL_FAULTS: readonly [Faults, Faults] = [
   [
     [20, "servo error"],

@@ -5,15 +5,16 @@ import { ACCEPTED, type Done, LINK_LOST, refusal } from "./commands.js";
 import type { HomingProgram } from "./homing-program.js";
 import type { Motor } from "./motor.js";
 import { LEAD, lineful, type Ran, runAlone, runLine, type Statement } from "./statements.js";
-import { isKilled } from "./status.js";
+import { isKilled, isProgramRunning } from "./status.js";
 
-const PROGRAM_RUNNING = 1;
+/** The errors that a running motion program is thought to give. */
+const PROGRAM_ERRORS = [1, 11];
 
 /** A motor that is to be stopped or killed, and all who wait for that. */
 interface Halt {
   readonly motor: Motor;
   kill: boolean;
-  /** `blocked` waits for the motion program that refused it to be aborted; `unblocked` has had its abort. */
+  /** `blocked` was refused, and waits for its motion program, if any, to be aborted; `unblocked` is its second try. */
   phase: "new" | "blocked" | "unblocked";
   waiters: Done[];
 }
@@ -101,9 +102,9 @@ export class Stops implements Lane {
   }
 
   private refused(halt: Halt, error: number): void {
-    if (error !== PROGRAM_RUNNING || halt.phase !== "new") return this.finish(halt, refusal(error));
+    if (halt.phase !== "new") return this.finish(halt, refusal(error));
     halt.phase = "blocked";
-    const system = halt.motor.coordinateSystem;
+    const system = PROGRAM_ERRORS.includes(error) ? halt.motor.coordinateSystem : undefined;
     // The rest of that coordinate system would each cost a request, only to be refused too.
     for (const other of this.halts.values()) {
       if (system !== undefined && other.motor.coordinateSystem === system && other.phase === "new") {
@@ -118,6 +119,8 @@ export class Stops implements Lane {
     await this.survey(session, this.motors, "");
     for (const system of new Set(blocked.map(({ motor }) => motor.coordinateSystem))) {
       if (system === undefined) continue;
+      const { values } = await runAlone(session, { text: `&${system}??`, count: 1 });
+      if (!isProgramRunning(values[0])) continue;
       const members = this.motors.filter((motor) => motor.coordinateSystem === system);
       for (const motor of await this.survey(session, members, ` &${system}A`)) this.add(motor, true);
     }
