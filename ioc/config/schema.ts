@@ -4,7 +4,9 @@ import { SEVERITIES } from "../../db/alarm.js";
 import { MOTOR_FIELDS, type MotorField, SETTING_NAMES } from "../../db/motor/fields.js";
 import { decimal, type Parsed } from "../../db/parse.js";
 import { ELEMENT_TYPES, RECORD_FIELDS, RECORD_TYPES } from "../../db/records/fields.js";
+import { isPasswordHash } from "../access/password.js";
 import { brokerUrl, host, listenPort, network, origin, portOrOff, splitAddress, variableAddress } from "./addresses.js";
+import { MASK } from "./printable.js";
 import { TREES } from "./types.js";
 import {
   choice,
@@ -46,6 +48,13 @@ const valueFields = optionalFields({
 const labels = list(field({ type: "string", maxBytes: 25, description: "The name of a state" }))
   .optional()
   .describe("Names of the states 0, 1, ...; 16 at most");
+
+/** The mask passes, so that what `check --json` prints is a valid config. No password matches it. */
+const passwordHash = leaf({ type: "string" }, (raw) =>
+  typeof raw === "string" && (raw === MASK || isPasswordHash(raw))
+    ? { value: raw }
+    : { error: "this is not a password hash; make one with pmac-ioc passwd" },
+);
 
 const homingProgram = section({
   plc: integer(0, 31).describe("The PLC that homes this axis"),
@@ -127,7 +136,7 @@ const access = section({
   anonymous: choice(["none", "read", "write"]).optional().describe("For clients that do not log in; by default read, but write from loopback while there are no users"),
   users: list(section({
     name: text.describe("The user name"),
-    passwordHash: secret.describe("What `pmac-ioc passwd` printed"),
+    passwordHash: passwordHash.describe("What `pmac-ioc passwd` printed"),
     role: choice(["read", "write", "admin"]).default("read").describe("admin may also use the console"),
     pvs: patterns.default(["*"]).describe("The records that the role covers; * stands for any text"),
   })).default([]).describe("Who may log in over MQTT and in the panel"),

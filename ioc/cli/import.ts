@@ -1,0 +1,50 @@
+import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import type { Command } from "commander";
+import { reasonOf } from "../system-error.js";
+
+interface ImportFlags {
+  readonly output: string;
+  readonly force?: boolean;
+  readonly verbose?: boolean;
+}
+
+const alreadyThere = (file: string): Error => new Error(`${file} already exists; choose another name, or add --force`);
+
+function write(text: string, { output, force }: ImportFlags): void {
+  try {
+    mkdirSync(dirname(output), { recursive: true });
+    writeFileSync(output, text, { flag: force ? "w" : "wx" });
+  } catch (error) {
+    throw new Error(`${output} cannot be written: ${reasonOf(error)}`);
+  }
+}
+
+async function runImport(paths: readonly string[], flags: ImportFlags): Promise<void> {
+  if (!flags.force && existsSync(flags.output)) throw alreadyThere(flags.output);
+  const { configText, importPaths, reportText, summary } = await import("../import/index.js");
+  const { plan, notes } = importPaths(paths);
+  process.stdout.write(reportText(plan, notes, flags.verbose === true));
+  if (plan === undefined) {
+    const cause =
+      notes.length > 0
+        ? "the report above says what was skipped, and why"
+        : "give the IOC's folder, with its st.cmd or ioc.yaml and its databases";
+    throw new Error(`nothing was imported, since no motor of a Turbo PMAC was found in ${paths.join(", ")}; ${cause}`);
+  }
+  write(configText(plan), flags);
+  process.stdout.write(
+    `\nWrote ${flags.output}: ${summary(plan)}. Rehearse it with: pmac-ioc run ${flags.output} --sim\n`,
+  );
+}
+
+export function register(program: Command): void {
+  program
+    .command("import")
+    .description("turn an existing EPICS motor IOC's files into a config")
+    .argument("<paths...>", "the IOC's folder, or its start-up script, ibek file, databases and autosave files")
+    .requiredOption("-o, --output <file>", "the config to write")
+    .option("--force", "overwrite that file if it exists")
+    .option("--verbose", "list every record that was skipped")
+    .action(runImport);
+}

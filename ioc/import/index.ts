@@ -1,0 +1,34 @@
+/** Reads an existing EPICS motor IOC's files. It runs nothing, writes nothing and opens no connection. */
+import { ConfigError } from "../config/problems.js";
+import { findAxes } from "./axes.js";
+import { gather } from "./gather.js";
+import type { Note, Tell } from "./notes.js";
+import { makePlan, type Plan } from "./plan.js";
+import { Sources } from "./sources.js";
+
+export { configText, reportText, summary } from "./output.js";
+
+export interface Imported {
+  /** Undefined when nothing could be imported; the notes say why. */
+  readonly plan: Plan | undefined;
+  readonly notes: readonly Note[];
+}
+
+function importAll(paths: readonly string[]): Imported {
+  const general: Note[] = [];
+  const tell: Tell = (kind, place, subject, reason) => general.push({ kind, place, subject, reason });
+  const iocs = gather(new Sources(paths), tell);
+  const plan = makePlan(iocs.flatMap(findAxes), tell);
+  const axes = plan?.controllers.flatMap((controller) => controller.axes) ?? [];
+  return { plan, notes: [...iocs.flatMap((ioc) => ioc.notes), ...general, ...axes.flatMap((axis) => axis.notes)] };
+}
+
+/** Throws, with file and line, for an include cycle, a macro loop, broken syntax or a file past a limit. */
+export function importPaths(paths: readonly string[]): Imported {
+  try {
+    return importAll(paths);
+  } catch (error) {
+    // The fault is in another program's files, which is a failure and not a bad config of ours.
+    throw error instanceof ConfigError ? new Error(error.message) : error;
+  }
+}

@@ -1,0 +1,121 @@
+/** What one existing IOC's files add up to. */
+import type { Setting } from "./autosave.js";
+import type { ParsedDatabase, ParsedRecord } from "./database.js";
+import type { Note, Place, Tell } from "./notes.js";
+
+/** Later layers win: the database, then autosave, then puts after iocInit. */
+export const Layer = { DATABASE: 0, SAVED: 1, PUT: 2 } as const;
+
+export interface FieldValue {
+  readonly value: string;
+  readonly place: Place;
+  readonly layer: number;
+}
+
+export interface OldRecord {
+  type: string;
+  readonly name: string;
+  readonly place: Place;
+  /** It comes from our stand-in for a stock template. */
+  readonly stock: boolean;
+  readonly fields: Map<string, FieldValue>;
+  readonly aliases: string[];
+  fault: ParsedRecord["fault"];
+}
+
+/** An asyn port that reaches a device. */
+export interface Link {
+  readonly kind: "ethernet" | "ascii" | "ssh" | "serial";
+  readonly address: string;
+  readonly place: Place;
+}
+
+/** A PMAC driver's port, which motor records name in OUT. */
+export interface Driver {
+  readonly link: string;
+  readonly place: Place;
+  movingMs?: string | undefined;
+  idleMs?: string | undefined;
+  /** Steps of the record for each count, by motor number. */
+  readonly scales: Map<number, { readonly value: string; readonly place: Place }>;
+  /** The motor whose encoder is read in place of each motor's own. */
+  readonly encoders: Map<number, { readonly value: string; readonly place: Place }>;
+}
+
+/** One use of a template, present or not. Some tell us things by their name and macros alone. */
+export interface Instance {
+  readonly template: string;
+  readonly place: Place;
+  /** Empty when the macro has no value. */
+  macro(name: string): string;
+}
+
+export class OldIoc {
+  readonly notes: Note[] = [];
+  readonly environment = new Map<string, string>();
+  readonly links = new Map<string, Link>();
+  readonly drivers = new Map<string, Driver>();
+  /** The older tpmac driver's controllers, by card number, until a port is given to them. */
+  readonly cards = new Map<number, Driver>();
+  readonly coordinatePorts = new Set<string>();
+  readonly records = new Map<string, OldRecord>();
+  readonly instances: Instance[] = [];
+  readonly restoreFiles = new Map<string, Place>();
+  readonly puts: Setting[] = [];
+  /** Every file that it has read. */
+  readonly files = new Set<string>();
+  private readonly aliased = new Map<string, OldRecord>();
+
+  /** `root` is its start-up script or ibek file. Without one, there are only databases, and no port is known. */
+  constructor(readonly root: string | undefined) {}
+
+  readonly tell: Tell = (kind, place, subject, reason) => {
+    this.notes.push({ kind, place, subject, reason });
+  };
+
+  motors(): OldRecord[] {
+    return [...this.records.values()].filter(({ type }) => type === "motor");
+  }
+
+  find(name: string): OldRecord | undefined {
+    return this.records.get(name) ?? this.aliased.get(name);
+  }
+
+  /** `origin` is the row or the command that made these records from a template, and is where users would edit them. */
+  add(database: ParsedDatabase, origin: Place | undefined, isStock: (place: Place) => boolean): void {
+    for (const { type, name, place, fields, fault } of database.records) {
+      const record: OldRecord = this.find(name) ?? {
+        type,
+        name,
+        place: origin ?? place,
+        stock: isStock(place),
+        fields: new Map(),
+        aliases: [],
+        fault,
+      };
+      this.records.set(record.name, record);
+      if (record.type === "*") record.type = type;
+      else if (type !== "*" && type !== record.type) continue;
+      record.fault ??= fault;
+      for (const field of fields) {
+        record.fields.set(field.name, { value: field.value, place: origin ?? field.place, layer: Layer.DATABASE });
+      }
+    }
+    for (const { name, alias } of database.aliases) {
+      const record = this.find(name);
+      if (record === undefined || this.find(alias) !== undefined) continue;
+      record.aliases.push(alias);
+      this.aliased.set(alias, record);
+    }
+  }
+
+  /** Lays a saved or a put value over a record's own. Returns the value that it replaced, or false for no such record. */
+  override({ record: name, field, value, place }: Setting, layer: number): FieldValue | undefined | false {
+    const enabler = field === "VAL" && name.endsWith("_able") ? this.find(name.slice(0, -"_able".length)) : undefined;
+    const [record, key] = enabler === undefined ? [this.find(name), field] : [enabler, "ABLE"];
+    if (record === undefined) return false;
+    const before = record.fields.get(key);
+    record.fields.set(key, { value, place, layer });
+    return before;
+  }
+}

@@ -1,0 +1,146 @@
+/** Loads databases, templates and substitutions files into an IOC. */
+import { dirname } from "node:path";
+import { parseDatabase } from "./database.js";
+import { expand, parseDefinitions, type Scopes } from "./macros.js";
+import type { Place } from "./notes.js";
+import type { OldIoc } from "./old-ioc.js";
+import { baseName, type Sources } from "./sources.js";
+import { STOCK_TEMPLATES } from "./stock.js";
+import { isSubstitutions, parseSubstitutions } from "./substitutions.js";
+import { type Line, linesOf } from "./tokens.js";
+
+/** Who asks for a file, and the folders where a relative name may lead. */
+export interface Request {
+  readonly place: Place;
+  readonly folders: readonly string[];
+}
+
+const STOCK = "stock:";
+const DIRECTIVE = /^\s*(include|substitute)\s+"((?:[^"\\]|\\.)*)"/;
+const ABSENT = "This file was not found, so its records are left out";
+const ABSENT_MOTORS = "These look like motors, but their template was not found; add it to the import";
+
+export class Loader {
+  constructor(
+    private readonly sources: Sources,
+    private readonly ioc: OldIoc,
+  ) {}
+
+  expandLine(text: string, scopes: Scopes, place: Place, origin?: Place): string {
+    const respelled = (wanted: string, found: string): void => {
+      this.ioc.tell(
+        "review",
+        origin ?? place,
+        `${found} for ${wanted}`,
+        "A macro in another case was taken, though EPICS would ignore it",
+      );
+    };
+    const spend = (characters: number): void => this.sources.spend(characters, origin ?? place);
+    return expand(text, scopes, { place: origin ?? place, spend, ...(origin && { respelled }) });
+  }
+
+  /** Loads what a script's command or a substitutions row names. */
+  load(name: string, scopes: Scopes, request: Request): void {
+    const { place } = request;
+    const macro = (key: string): string => this.expandLine(`$(${key}=)`, scopes, place);
+    this.ioc.instances.push({ template: baseName(name), place, macro });
+    const file = this.locate(name, request);
+    if (file !== undefined) return this.loadFile(file, scopes, request);
+    const motorlike = macro("ADDR") !== "" && (macro("MRES") !== "" || macro("M") !== "");
+    this.ioc.tell(
+      "skipped",
+      place,
+      motorlike ? `${macro("P")}${macro("M")} (${name})` : name,
+      motorlike ? ABSENT_MOTORS : ABSENT,
+    );
+  }
+
+  loadFile(file: string, scopes: Scopes, request: Request): void {
+    if (isSubstitutions(this.text(file))) return this.loadRows(file, scopes, request);
+    const origin = scopes.some((scope) => scope.size > 0) ? request.place : undefined;
+    const database = parseDatabase(this.expandTemplate(file, scopes, request, origin));
+    this.ioc.add(database, origin, (place) => place.file.startsWith(STOCK));
+    const [stray] = database.strays;
+    if (stray !== undefined)
+      this.ioc.tell("skipped", stray.place, stray.text.slice(0, 40), "This is not a record or an alias");
+  }
+
+  /** The template's lines as `msi` would write them, less its comments. */
+  expandTemplate(file: string, outer: Scopes, request: Request, origin?: Place): Line[] {
+    const substituted = new Map<string, string>();
+    const scopes = [substituted, ...outer];
+    const lines: Line[] = [];
+    const insert = (included: string, from: Place): void =>
+      this.sources.within(included, from, () => {
+        for (const { text, place } of linesOf(this.text(included), included)) {
+          const expanded = this.expandLine(/^\s*#/.test(text) ? "" : text, scopes, place, origin);
+          const [, directive, argument = ""] = DIRECTIVE.exec(text) ?? DIRECTIVE.exec(expanded) ?? [];
+          if (directive === "include") include(this.expandLine(argument, scopes, place), place);
+          else if (directive === undefined) lines.push({ text: expanded, place });
+          else {
+            for (const [name, value] of parseDefinitions(argument.replaceAll('\\"', '"')).definitions)
+              substituted.set(name, value);
+          }
+        }
+      });
+    const include = (name: string, place: Place): void => {
+      const included = this.locate(name, { place, folders: [dirname(place.file), ...request.folders] });
+      if (included === undefined) this.ioc.tell("skipped", place, name, ABSENT);
+      else insert(included, place);
+    };
+    insert(file, request.place);
+    return lines;
+  }
+
+  private loadRows(file: string, scopes: Scopes, request: Request): void {
+    const folders = [...request.folders, dirname(file)];
+    this.sources.within(file, request.place, () => {
+      for (const { template, macros, globals, place, surplus, fault } of parseSubstitutions(this.text(file), file)) {
+        if (fault !== undefined) this.ioc.tell("skipped", place, fault, "This row cannot be read");
+        else
+          this.load(this.expandLine(template, [this.ioc.environment], place), [macros, globals, ...scopes], {
+            place,
+            folders,
+          });
+        if (surplus && fault === undefined) {
+          this.ioc.tell(
+            "review",
+            place,
+            template,
+            "This row has more values than its pattern; check that each is in its column",
+          );
+        }
+      }
+    });
+  }
+
+  private locate(name: string, { place, folders }: Request): string | undefined {
+    const base = baseName(name);
+    const stock = STOCK_TEMPLATES.has(base);
+    const file = this.sources.at(name, folders) ?? this.sources.nearest(name, place.file, !stock);
+    if (file === undefined && stock) {
+      this.ioc.tell(
+        "assumed",
+        place,
+        base,
+        "This stock template was not found, so its known macros and defaults were used",
+      );
+      return STOCK + base;
+    }
+    if (file !== undefined && baseName(file) !== base) {
+      this.ioc.tell(
+        "assumed",
+        place,
+        `${baseName(file)} for ${name}`,
+        "A build product was not found, so its source was read",
+      );
+    }
+    return file;
+  }
+
+  private text(file: string): string {
+    if (file.startsWith(STOCK)) return STOCK_TEMPLATES.get(file.slice(STOCK.length)) ?? "";
+    this.ioc.files.add(file);
+    return this.sources.read(file);
+  }
+}
