@@ -24,7 +24,10 @@ function outlawed({ state: { motion }, settings, sample }: Step): boolean {
   if (motion.kind !== "moving") return false;
   const from = dialOfCounts(sample.position, settings);
   const ends = [motion.leg, ...motion.later].map((leg) => dialOfCounts(leg.counts, settings));
-  return inversion(settings) !== undefined || ends.some((end) => violation(end, from, settings) !== undefined);
+  return (
+    inversion(settings) !== undefined ||
+    ends.some((end, i) => violation(end, ends[i - 1] ?? from, settings) !== undefined)
+  );
 }
 
 function adoptSettings(step: Step, before: Settings): void {

@@ -177,7 +177,8 @@ function judge(step: Step, move: Move, counts: number): void {
   if (within(step, counts)) return finish(step, OK, move.dial);
   const blocked = intoLimit(step, counts - sample.position) && limitStop(step);
   if (blocked !== undefined) return finish(step, blocked);
-  if (state.retries < settings.rtry) {
+  const allowed = targetRefusal(dialOfCounts(counts, settings), sample.position, settings, step.setup) === undefined;
+  if (allowed && state.retries < settings.rtry) {
     state.retries += 1;
     const profile = state.profile ?? profileOf(settings.velo, settings.accl, settings);
     return sendLeg(step, move, { ...profile, counts }, [], "retry");
