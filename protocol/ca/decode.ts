@@ -2,14 +2,12 @@ import { decimal, type ElementType, type Pv } from "../../db/index.js";
 import { type DbrType, payloadBytes, STRING_BYTES } from "./dbr.js";
 import type { Source } from "./directory.js";
 import { numberText } from "./number-text.js";
-import { cast, fitsLong, getNumber } from "./numbers.js";
+import { cast, fitsLong, getNumber, isReal } from "./numbers.js";
 import type { MessageReader } from "./reader.js";
 
 /** Whether the payload holds the elements that the header announces. libca sends a lone string no longer than it is. */
 export const holdsElements = ({ size, count }: MessageReader, type: DbrType): boolean =>
   size >= payloadBytes(type, count) || (type.element === "string" && count === 1 && size > type.valueOffset);
-
-const isReal = (type: ElementType): boolean => type === "double" || type === "float";
 
 /** Text that is not wholly a number stays text, for the database to match with a label or to refuse. */
 function fromText(text: string, pv: Pv): number | string {

@@ -1,8 +1,8 @@
-import { type Alarm, decimal, type Meta, SEVERITIES, STATUSES, type Value } from "../../db/index.js";
+import { type Alarm, decimal, SEVERITIES, STATUSES, type Value } from "../../db/index.js";
 import { type DbrType, STRING_BYTES } from "./dbr.js";
 import type { Source } from "./directory.js";
 import { numberText } from "./number-text.js";
-import { cast, setNumber } from "./numbers.js";
+import { cast, isReal, setNumber } from "./numbers.js";
 import type { MessageWriter } from "./writer.js";
 
 /** A PV's state at one moment. A `Pv` is its own present reading. */
@@ -40,9 +40,11 @@ function asText(source: Source, element: number | string): string {
 /** Undefined for text that is not wholly a number that the type can hold. */
 function asNumber(element: number | string, type: DbrType): number | undefined {
   if (typeof element === "number") return element;
+  if (type.element === "enum") return undefined;
   const value = element === "" ? 0 : decimal(element);
-  if (value === undefined || type.element === "double" || type.element === "float") return value;
-  return cast(value, type.element) === Math.trunc(value) ? value : undefined;
+  if (value === undefined || isReal(type.element)) return value;
+  const signedByte = type.element === "char" && value < 0 && value >= -128;
+  return signedByte || cast(value, type.element) === Math.trunc(value) ? value : undefined;
 }
 
 /** What a client that asks for this type gets, or undefined when the value cannot be given so. */
@@ -71,11 +73,12 @@ function encodeLabels(out: MessageWriter, at: number, { pv, element }: Source): 
   for (const [i, label] of labels.entries()) out.text(at + 6 + i * LABEL_BYTES, label, LABEL_BYTES - 1);
 }
 
-function encodeLimits(out: MessageWriter, at: number, type: DbrType, meta: Meta): void {
-  const real = type.element === "double" || type.element === "float";
+function encodeLimits(out: MessageWriter, at: number, type: DbrType, { pv, element }: Source): void {
+  const { meta } = pv;
+  const real = isReal(type.element);
   const units = at + (real ? 8 : 4);
-  if (real) out.view.setInt16(at + 4, meta.precision ?? 0);
-  out.text(units, meta.units ?? "", UNITS_BYTES - 1);
+  if (real && isReal(element)) out.view.setInt16(at + 4, meta.precision ?? 0);
+  if (element !== "string") out.text(units, meta.units ?? "", UNITS_BYTES - 1);
   const unused = real ? Number.NaN : 0;
   const { hihi = unused, high = unused, low = unused, lolo = unused } = meta.alarmLimits ?? {};
   const limits = [meta.display?.high ?? 0, meta.display?.low ?? 0, hihi, high, low, lolo];
@@ -98,7 +101,7 @@ export function encodeMetadata(out: MessageWriter, at: number, type: DbrType, so
     view.setUint16(at + 6, Number(source.acknowledgement.acks.value));
   } else if (family === "status" || type.element === "string") return;
   else if (type.element === "enum") encodeLabels(out, at, source);
-  else encodeLimits(out, at, type, source.pv.meta);
+  else encodeLimits(out, at, type, source);
 }
 
 function encodeElement(out: MessageWriter, at: number, type: DbrType, source: Source, element: number | string): void {

@@ -1,4 +1,5 @@
 import type { ElementType } from "../../db/index.js";
+import { isReal } from "./numbers.js";
 
 const DEFAULT_PRECISION = 6;
 const MAX_PLAIN_PRECISION = 8;
@@ -38,7 +39,7 @@ function plainForm(value: number, precision: number, { round }: Style): string {
 
 /** A number as an IOC writes it when a client asks for text. */
 export function numberText(value: number, type: ElementType, precision = DEFAULT_PRECISION): string {
-  if (type !== "double" && type !== "float") return String(value);
+  if (!isReal(type)) return String(value);
   const style = type === "float" ? FLOAT : DOUBLE;
   const magnitude = Math.abs(value);
   if (precision < 0 || precision > MAX_PLAIN_PRECISION || magnitude >= style.exponentFrom) {

@@ -4,6 +4,8 @@ const FLOAT_MAX = 3.4028234663852886e38;
 const FLOAT_MIN = 1.1754943508222875e-38;
 const LONG_MIN = -0x80000000;
 
+export const isReal = (type: ElementType): boolean => type === "double" || type === "float";
+
 /** C defines a cast to an integer only for these. */
 export const fitsLong = (value: number): boolean => value > LONG_MIN - 1 && value < -LONG_MIN;
 
