@@ -70,6 +70,9 @@ async function lock(key: string, holder: string, refusal: (first: string) => str
   return () => new Promise((closed) => held.close(() => closed()));
 }
 
+/** This process, as a second IOC that finds it in the way will describe it. */
+export const describeHolder = (origin: string): string => `the IOC in process ${process.pid} (${origin})`;
+
 /** `holder` tells a second IOC who has the lock. The folder must exist. */
 export async function lockFolder(folder: string, holder: string): Promise<Release> {
   return lock(

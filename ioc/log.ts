@@ -1,9 +1,10 @@
 import { createWriteStream } from "node:fs";
 import type { Writable } from "node:stream";
-import { pino } from "pino";
+import { type LevelWithSilent, pino } from "pino";
 import type { Log } from "../db/index.js";
+import { printable } from "./printable.js";
 
-export type LogLevel = "debug" | "info" | "warn" | "error" | "silent";
+export type LogLevel = LevelWithSilent;
 
 export interface FlushedLog extends Log {
   /** Resolves once every line so far has been handed to the system. */
@@ -14,10 +15,6 @@ export interface FlushedLog extends Log {
 const MAX_BACKLOG_BYTES = 1024 * 1024;
 
 const LEVEL_COLOURS: Readonly<Record<string, number>> = { warn: 33, error: 31 };
-
-/** Text from outside, with its control characters spelled out so that it cannot steer a terminal or forge a line. */
-export const printable = (text: string): string =>
-  text.replace(/\p{Cc}/gu, (control) => `\\x${control.charCodeAt(0).toString(16).padStart(2, "0")}`);
 
 function readable(line: string, coloured: boolean): string {
   const { time, level, msg } = JSON.parse(line) as { time: string; level: string; msg: string };

@@ -1,9 +1,21 @@
 #!/usr/bin/env node
-import { Command } from "commander";
-import { VERSION } from "../package.js";
+import { CommanderError } from "commander";
+import { ConfigError } from "../config/problems.js";
+import { EXIT, fail, UsageError } from "./exit.js";
+import { createProgram } from "./program.js";
 
-const program = new Command("pmac-ioc")
-  .description("A soft IOC for Delta Tau PMAC motion controllers, serving MQTT and EPICS Channel Access")
-  .version(VERSION);
+/** Errors that only a fault in this program raises, for which the stack is what helps. */
+const BUGS = [TypeError, RangeError, ReferenceError];
 
-await program.parseAsync();
+function report(error: unknown): void {
+  if (error instanceof CommanderError) {
+    process.exitCode = error.exitCode === 0 ? EXIT.ok : EXIT.usage;
+    return;
+  }
+  if (!(error instanceof Error) || BUGS.some((bug) => error instanceof bug)) throw error;
+  if (error instanceof ConfigError) console.error(error.message);
+  else fail(error.message);
+  if (error instanceof ConfigError || error instanceof UsageError) process.exitCode = EXIT.usage;
+}
+
+await createProgram().parseAsync().catch(report);

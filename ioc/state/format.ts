@@ -37,8 +37,12 @@ const isRecord = (raw: unknown): raw is SavedRecord =>
 /** Entries never change once made, so a save encodes only its own. */
 const encoded = new WeakMap<SavedRecord, string>();
 
+const byKey = ([a]: readonly [string, unknown], [b]: readonly [string, unknown]): number => (a < b ? -1 : 1);
+const sorted = (map: JsonMap): JsonMap => Object.fromEntries(Object.entries(map).sort(byKey));
+
 function encodeRecord(record: SavedRecord): string {
-  const text = encoded.get(record) ?? JSON.stringify(record);
+  const { values, configured, lost } = record;
+  const text = encoded.get(record) ?? JSON.stringify({ values: sorted(values), configured: sorted(configured), lost });
   encoded.set(record, text);
   return text;
 }
@@ -46,7 +50,7 @@ function encodeRecord(record: SavedRecord): string {
 /** Everything but the version and the checksum, in the one spelling that the checksum covers. */
 function body({ lost, records }: State): string {
   const lines = [...records]
-    .sort(([a], [b]) => (a < b ? -1 : 1))
+    .sort(byKey)
     .map(([name, record]) => `\n    ${JSON.stringify(name)}: ${encodeRecord(record)}`);
   return `  "lost": ${lost},\n  "records": {${lines.join(",")}\n  }`;
 }

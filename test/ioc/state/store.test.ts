@@ -106,6 +106,20 @@ test("an edit by hand is taken once the checksum line is gone, and reaches the c
 test.each([
   ["a BOM and CRLF", (text) => `\ufeff${text.replaceAll("\n", "\r\n")}`],
   ["UTF-16", (text) => Buffer.from(`\ufeff${text}`, "utf16le")],
+  [
+    "its keys in another order",
+    (text) =>
+      JSON.stringify(JSON.parse(text), [
+        "AXIS1",
+        "checksum",
+        "configured",
+        "lost",
+        "off",
+        "records",
+        "values",
+        "version",
+      ]),
+  ],
   ["other indentation", (text) => JSON.stringify(JSON.parse(text), null, "\t")],
 ])("a file saved with %s is not damaged", async (_how, change) => {
   const { folder, edit } = await folderWith({ AXIS1: offset(7) });

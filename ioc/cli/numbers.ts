@@ -1,0 +1,24 @@
+import { InvalidArgumentError } from "commander";
+import { decimal } from "../../db/parse.js";
+
+export const MAX_PORT = 65535;
+
+type Reader = (text: string) => number;
+
+function reader(what: string, fits: (value: number) => boolean): Reader {
+  return (text) => {
+    const value = decimal(text);
+    if (value !== undefined && fits(value)) return value;
+    throw new InvalidArgumentError(`Expected ${what}.`);
+  };
+}
+
+/** Reads a flag's value. `otherwise` names what else the flag takes. */
+export const wholeNumber = (low: number, high: number, otherwise = ""): Reader =>
+  reader(
+    `a whole number from ${low} to ${high}${otherwise}`,
+    (value) => Number.isInteger(value) && value >= low && value <= high,
+  );
+
+export const number = (low: number, high: number): Reader =>
+  reader(`a number from ${low} to ${high}`, (value) => value >= low && value <= high);

@@ -1,0 +1,8 @@
+/** The package's entry: the IOC, the PMAC library and the simulator. */
+export type { AlarmStatus, Log, Outcome, Result, Severity, Value } from "../db/index.js";
+export * from "../protocol/pmac/index.js";
+export * from "../protocol/pmac-sim/index.js";
+export { ConfigError } from "./config/problems.js";
+export type { ConfigInput } from "./config/types.js";
+export { type Ioc, type IocOptions, type Reading, startIoc } from "./start-ioc.js";
+export type { Ports } from "./transports/transport.js";

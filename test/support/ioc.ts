@@ -1,0 +1,74 @@
+import { expect, onTestFinished } from "vitest";
+import { FULL_ACCESS } from "../../db/index.js";
+import { parseConfig } from "../../ioc/config/index.js";
+import { launch } from "../../ioc/launch.js";
+import { libraryFace } from "../../ioc/start-ioc.js";
+import { startSimulator } from "../../protocol/pmac-sim/index.js";
+import { memoryLog } from "./database.js";
+
+/** A quick stage: 5 mm takes about 70 ms. Its soft limits are at 50 mm, and its switches at 60 mm. */
+const STAGE = { egu: "mm", mres: 0.001, velo: 100, accl: 0.02, dllm: -50, dhlm: 50 };
+const MOTOR = { travel: 60_000, maxAcceleration: 100, abortDeceleration: 100, sCurveMs: 0, rampMs: 20 };
+
+export const ALL_TRANSPORTS = { mqtt: { port: 0 }, ca: { port: 0 }, http: { port: 0 } };
+
+/** A simulator that records what it is told, and is closed when the test ends. */
+export async function startTestSimulator(options = {}) {
+  const sim = await startSimulator({
+    port: 0,
+    record: true,
+    ...options,
+    everyMotor: { ...MOTOR, ...options.everyMotor },
+  });
+  onTestFinished(() => sim.close());
+  return sim;
+}
+
+/**
+ * Starts an isolated IOC and its simulator, waits for the first good readings, and closes both when the test ends.
+ *
+ * - `axes`: how many, or for each what differs from a quick stage named AXISn on motor n.
+ * - `controller`, `config`: further keys of PMAC1, and of the config. It serves no transport unless `config` names one,
+ *   as `ALL_TRANSPORTS` does, and saves no state without a `stateDir`.
+ * - `simulator`: options for a new one. `sim`: one that is running, as for a restart.
+ * - `online: false` does not wait.
+ *
+ * It gives the library's `Ioc`, and `sim`, `db`, `log.lines`, `value(name)` and `putAs(client, name, value, options)`.
+ */
+export async function startTestIoc({
+  axes = 2,
+  controller = {},
+  config = {},
+  simulator = {},
+  sim = undefined,
+  online = true,
+} = {}) {
+  const stages = (Array.isArray(axes) ? axes : Array.from({ length: axes })).map((axis, i) => ({
+    name: `AXIS${i + 1}`,
+    motor: i + 1,
+    ...STAGE,
+    ...axis,
+  }));
+  const motors = Math.max(8, ...stages.map(({ motor }) => motor));
+  const running = sim ?? (await startTestSimulator({ motors, transport: controller.transport, ...simulator }));
+  const pmac = { name: "PMAC1", host: running.host, port: running.port, axes: stages, ...controller };
+  const checked = parseConfig({ mqtt: false, ca: false, http: false, controllers: [pmac], ...config });
+  const log = memoryLog();
+  const launched = await launch(checked, { log });
+  onTestFinished(() => launched.close());
+  const { db } = launched;
+  const ioc = libraryFace(launched);
+  const value = (name) => ioc.get(name).value;
+  const putAs = (client, name, given, options = {}) =>
+    new Promise((ended) =>
+      db.put(name, given, { transport: "library", client, grant: FULL_ACCESS }, { ended }, options),
+    );
+  const waiting = () => [
+    ...db.controllers.filter(({ connected }) => connected.value !== 1).map(({ name }) => name),
+    ...db.records
+      .filter(({ kind, name }) => kind === "axis" && ioc.get(`${name}:STATE`).label === "offline")
+      .map(({ name }) => name),
+  ];
+  if (online) await expect.poll(waiting).toEqual([]);
+  return { ...ioc, sim: running, db, log, value, putAs };
+}
