@@ -1,0 +1,10 @@
+import { caSettings, startCaServer } from "../../protocol/ca/index.js";
+import { caGrant } from "../access/index.js";
+import type { Serving, Transport } from "./transport.js";
+
+/** Serves the database over Channel Access. Where the config is silent, the EPICS_CAS_* variables apply. */
+export async function serveCa({ db, config, log }: Serving): Promise<Transport> {
+  const settings = caSettings(config.ca || {}, process.env, log);
+  const { udpPort, tcpPort, clients, close } = await startCaServer({ db, log, settings, grantFor: caGrant(config) });
+  return { ports: { ca: udpPort, caTcp: tcpPort }, clients, close };
+}
