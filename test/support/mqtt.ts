@@ -69,11 +69,11 @@ export class WireClient {
     expect(await this.ask({ cmd: "pingreq" }, "pingresp")).toBeDefined();
   }
 
-  /** Subscribes, and returns once the retained messages have all come. They come in the order of the subscriptions. */
+  /** Subscribes to an IOC named `pmac`, and waits for the retained messages, which come in the order asked for. */
   async watch(...filters) {
-    const marker = "+/access";
-    const rights = () => this.messages.filter(({ topic }) => /^[^/]+\/access$/.test(topic));
-    const alsoMatching = filters.filter((filter) => /^(#|[^/]+\/(#|\+|access))$/.test(filter));
+    const marker = "pmac/access";
+    const rights = () => this.messages.filter(({ topic }) => topic === marker);
+    const alsoMatching = filters.filter((filter) => /^(#|(pmac|\+)\/(#|\+|access))$/.test(filter));
     const expected = rights().length + alsoMatching.length + 1;
     await this.subscribe(...filters);
     await this.subscribe(marker);

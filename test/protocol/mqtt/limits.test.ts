@@ -1,0 +1,165 @@
+import { generate } from "mqtt-packet";
+import { describe, expect, it } from "vitest";
+import { LIMITS } from "../../../protocol/mqtt/index.js";
+import { connectPacket, publishPacket } from "../../support/mqtt.js";
+import { startRig } from "./rig.js";
+
+const REMOTE = "192.0.2.7";
+const REFUSED = 128;
+const numbered = (count, make) => Array.from({ length: count }, (_, i) => make(i));
+
+describe("packets", () => {
+  it("takes one of the largest size, and hangs up at the header of a larger one", async () => {
+    const { log, watching } = await startRig();
+    const client = await watching("big");
+    const largest = generate(publishPacket("big", Buffer.alloc(LIMITS.packetBytes - 9)));
+    expect(largest).toHaveLength(LIMITS.packetBytes);
+    for (let at = 0; at < largest.length; at += 50_000) client.send(largest.subarray(at, at + 50_000));
+    await expect.poll(() => client.topics()).toEqual(["big"]);
+    client.send(Buffer.from([0x30, 0xff, 0xff, 0xff, 0x7f]));
+    await expect.poll(() => client.closed).toBe(true);
+    expect(log.join()).toContain(`limit of ${LIMITS.packetBytes} bytes`);
+  });
+
+  it.each([
+    ["a large CONNECT", [0x10, 0x80, 0x80, 0x10], `limit of ${LIMITS.connectBytes} bytes`],
+    ["a web page's request", "POST / HTTP/1.1\r\n", "did not begin with an MQTT CONNECT"],
+    ["TLS", [0x16, 3, 1, 2, 0], "speaks TLS"],
+    ["a put", generate(publishPacket("pmac/put/AXIS1", "5")), "did not begin with an MQTT CONNECT"],
+  ])("hangs up on a client that begins with %s", async (_what, bytes, reason) => {
+    const { axis, log, open } = await startRig();
+    const client = open();
+    client.send(Buffer.from(bytes), connectPacket(), publishPacket("pmac/put/AXIS1", "5"));
+    await expect.poll(() => client.closed).toBe(true);
+    expect(log.join()).toContain(reason);
+    expect(axis.writes).toEqual([]);
+  });
+
+  it("bounds the QoS 2 messages that a client never releases", async () => {
+    const { log, client: connect } = await startRig({ limits: { queueBytes: 10_000 } });
+    const client = await connect();
+    const unreleased = (from, count) =>
+      numbered(count, (i) => publishPacket("a", Buffer.alloc(990), { qos: 2, messageId: from + i }));
+    client.send(...unreleased(1, 10));
+    await client.settle();
+    client.send(...unreleased(11, 500));
+    await expect.poll(() => client.closed).toBe(true);
+    expect(log.join()).toContain("unreleased QoS 2 messages are past the limit of 10000 bytes");
+  });
+});
+
+describe("connections", () => {
+  it("keeps room for writers when viewers have filled theirs, and frees the place of one that leaves", async () => {
+    const { broker, log, open, client } = await startRig({ limits: { clients: 4, readOnlyClients: 2 } });
+    const viewer = await client({ from: REMOTE });
+    await client({ from: REMOTE });
+    expect(await Promise.all(numbered(40, () => open(REMOTE).logIn()))).toEqual(Array(40).fill(3));
+    await client();
+    await client({ clientId: "hmi" });
+    expect(await open().logIn()).toBe(3);
+    await client({ clientId: "hmi" });
+    viewer.stream.destroy();
+    await expect.poll(() => broker.callers).toHaveLength(3);
+    await client();
+    expect(log.filter((line) => line.startsWith("warn"))).toEqual([
+      `warn: MQTT: refused a client at ${REMOTE}: the limit of 2 read-only clients is reached`,
+      "warn: MQTT: refused a client at 127.0.0.1: the limit of 4 clients is reached",
+    ]);
+  });
+
+  it("lets a client in although silent connections have filled the waiting room", async () => {
+    const { log, open, client } = await startRig({ limits: { arrivals: 5 } });
+    const silent = numbered(100, () => open());
+    await client();
+    await expect.poll(() => silent.map(({ closed }) => closed)).toEqual(numbered(100, (i) => i < 96));
+    expect(log.join()).toContain("limit of 5 connections waiting to log in");
+  });
+
+  it("hangs up on a connection that does not log in", async () => {
+    const { log, open } = await startRig({ limits: { connectMs: 20 } });
+    const silent = open();
+    await expect.poll(() => silent.closed).toBe(true);
+    expect(log.join()).toContain("did not log in within 0.02 s");
+  });
+
+  it("takes a long client id, but not a huge one", async () => {
+    const { open } = await startRig();
+    expect(await open().logIn({ clientId: "x".repeat(LIMITS.clientIdBytes) })).toBe(0);
+    expect(await open().logIn({ clientId: "x".repeat(60_000) })).toBe(2);
+  });
+
+  it("logs the remedy when an MQTT 5 client knocks", async () => {
+    const { log, open } = await startRig();
+    expect(await open().logIn({ protocolVersion: 5 })).toBe(1);
+    expect(log.join()).toMatch(/MQTT 5.*-V mqttv311/);
+  });
+
+  it("does not let clients flood the log", async () => {
+    const { log, client: connect } = await startRig();
+    const client = await connect();
+    client.send(...numbered(2000, (i) => publishPacket(`pmac/pv/${i}`, "1")));
+    await client.settle();
+    expect(log.length).toBeGreaterThan(0);
+    expect(log.length).toBeLessThan(100);
+  });
+});
+
+describe("subscriptions", () => {
+  it("refuses those past a client's limit or the broker's, and counts one out when it ends", async () => {
+    const { broker, log, client: connect } = await startRig({ limits: { clientSubscriptions: 3, subscriptions: 5 } });
+    const [first, second] = [await connect(), await connect()];
+    const filters = numbered(500, (i) => `pmac/pv/AXIS${i}/RBV`);
+    const granted = async (client) => (await client.subscribe(...filters)).filter((code) => code !== REFUSED).length;
+    expect([await granted(first), await granted(first), await granted(second)]).toEqual([3, 3, 2]);
+    await second.settle();
+    expect(second.topics()).not.toContain(filters[2]);
+    await first.unsubscribe(filters[0]);
+    expect(await granted(second)).toBe(3);
+    second.stream.destroy();
+    await expect.poll(() => broker.callers).toHaveLength(1);
+    expect(await granted(await connect())).toBe(3);
+    expect(log.join()).toMatch(/limit of 3 subscriptions.*limit of 5 subscriptions/);
+  });
+
+  it("takes a long filter, but not a huge one", async () => {
+    const client = await (await startRig()).client();
+    expect(await client.subscribe("x".repeat(LIMITS.topicBytes), "x".repeat(60_000))).toEqual([1, REFUSED]);
+  });
+});
+
+describe("topics outside the root", () => {
+  it("carries them in order and loses none, though retain and QoS differ", async () => {
+    const { watching, client: connect } = await startRig();
+    const reader = await watching("plant/#");
+    const flags = (i) => ({ retain: i % 2 === 0, qos: i % 3, messageId: i + 1 });
+    (await connect()).send(...numbered(120, (i) => publishPacket(`plant/${i % 4}`, String(i), flags(i))));
+    await expect.poll(() => reader.messages.map(({ text }) => text)).toEqual(numbered(120, String));
+    const late = await watching("plant/#");
+    await expect.poll(() => late.messages.map(({ text }) => text).toSorted()).toEqual(["116", "118"]);
+  });
+
+  it("bounds what is retained, and makes room when a message is cleared", async () => {
+    const { log, watching, client: connect } = await startRig({ limits: { retainedTopics: 3, retainedBytes: 1000 } });
+    const client = await connect();
+    const retain = (topic, payload) => client.publish(`plant/${topic}`, payload, { retain: true });
+    retain("huge", Buffer.alloc(100_000));
+    for (let i = 0; i < 10; i++) retain(i, "x");
+    retain(0, "");
+    retain("last", Buffer.alloc(900));
+    await client.settle();
+    const late = await watching("plant/#");
+    await expect.poll(() => late.topics().toSorted()).toEqual(["plant/1", "plant/2", "plant/last"]);
+    expect(log.join()).toMatch(/limit of 1000 bytes.*limit of 3 topics/);
+  });
+
+  it("lets nobody use $SYS, through which one client could disconnect another", async () => {
+    const { broker, client: connect } = await startRig();
+    const victim = await connect();
+    const other = await connect();
+    expect(await other.subscribe("$SYS/#")).toEqual([REFUSED]);
+    other.publish("$SYS/x/new/clients", broker.callers[0].client);
+    await other.settle();
+    await victim.settle();
+    expect(broker.callers).toHaveLength(2);
+  });
+});
