@@ -1,3 +1,4 @@
+import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
 import { LOOPBACK_ONLY } from "./test/support/tools.js";
 
@@ -12,6 +13,8 @@ const project = (name: string, testMs: number, poll: { timeout: number; interval
 
 export default defineConfig({
   test: {
+    // Most tests spend their time waiting for a motor or a client.
+    maxWorkers: Math.max(2, availableParallelism() - 1),
     projects: [
       {
         test: {

@@ -15,7 +15,8 @@ const DEFAULT_RAMP_MS = 100;
 const SWITCH_MARGIN = 0.1;
 /** Ixx19 and Ixx15 allow the top speed within this time, so that only the config's ramps show. */
 const SHORTEST_RAMP_MS = 5;
-/** A home search has up to 1,000 counts to go, which should take a second at most. */
+/** The counts between the simulator's index marks, and the counts/ms that reach one within a second. */
+const INDEX_PITCH = 1000;
 const SLOWEST_SEARCH = 1;
 
 /** A stage on which the axis's own settings are possible. */
@@ -37,7 +38,8 @@ function motorFor(config: Config, controller: ControllerConfig, axis: AxisConfig
   const [low, high] = [Math.min(dllm / mres, dhlm / mres), Math.max(dllm / mres, dhlm / mres)];
   if (low === high) return drive;
   const margin = (high - low) * SWITCH_MARGIN;
-  const travel = [Math.min(low, 0) - margin, Math.max(high, 0) + margin] as const;
+  const searchRoom = INDEX_PITCH + homeSpeed * drive.rampMs;
+  const travel = [Math.min(low - margin, -searchRoom), Math.max(high + margin, searchRoom)] as const;
   if (low <= 0 && 0 <= high) return { ...drive, travel };
   // It starts inside its limits, and homes back to 0 so that they still lie between the switches afterwards.
   const position = Math.round((low + high) / 2);

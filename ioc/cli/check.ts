@@ -1,6 +1,6 @@
 import type { Command } from "commander";
+import { contentsOf } from "./contents.js";
 import { examples } from "./examples.js";
-import { contentsOf } from "./serve/contents.js";
 
 async function check(file: string, flags: { readonly json?: boolean }): Promise<void> {
   const { configAsJson, loadConfig } = await import("../config/index.js");

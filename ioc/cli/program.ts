@@ -1,16 +1,23 @@
 import { Command } from "commander";
 import { VERSION } from "../package.js";
 import { register as check } from "./check.js";
+import { register as console } from "./console.js";
 import { register as demo } from "./demo.js";
 import { examples } from "./examples.js";
+import { register as get } from "./get.js";
+import { register as importFiles } from "./import.js";
+import { register as list } from "./list.js";
+import { register as monitor } from "./monitor.js";
 import { register as passwd } from "./passwd.js";
+import { register as put } from "./put.js";
 import { register as run } from "./run.js";
 import { register as sim } from "./sim.js";
 
 /** Every command's file is loaded on every run, so each leaves its heavy imports to its action. */
 const COMMANDS = {
   "Serve:": [demo, run, sim],
-  "Configure:": [check, passwd],
+  "Configure:": [check, importFiles, passwd],
+  "Talk to a running IOC:": [list, get, monitor, put, console],
 };
 
 export function createProgram(): Command {

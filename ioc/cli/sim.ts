@@ -1,9 +1,9 @@
 import { type Command, Option } from "commander";
 import type { SimulatorOptions } from "../../protocol/pmac-sim/index.js";
+import { counted } from "./contents.js";
 import { examples } from "./examples.js";
 import { stopSignal } from "./exit.js";
 import { MAX_PORT, number, wholeNumber } from "./numbers.js";
-import { counted } from "./serve/contents.js";
 import { notEmpty } from "./serve/flags.js";
 
 const MAX_LATENCY_MS = 60_000;

@@ -27,6 +27,7 @@ export async function startTransports(
     config.mqtt || config.http
       ? keep("mqtt", "transports", await (await import("./mqtt.js")).serveMqtt(serving))
       : undefined;
+  if (config.ca) keep("ca", "transports", await (await import("./ca.js")).serveCa(serving));
   if (config.http && broker !== undefined) {
     const { serveHttp } = await import("./http.js");
     const links = { accept: broker.accept.bind(broker), metrics };

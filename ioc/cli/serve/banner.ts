@@ -6,8 +6,8 @@ import { whoCanMove } from "../../access/index.js";
 import type { Config } from "../../config/index.js";
 import type { Running } from "../../launch.js";
 import { VERSION } from "../../package.js";
+import { contentsOf, counted } from "../contents.js";
 import { table } from "../table.js";
-import { contentsOf, counted } from "./contents.js";
 
 const DEFAULT_PORTS = { mqtt: 1883, ca: 5064 };
 const EVERY_ADDRESS = ["0.0.0.0", "::"];

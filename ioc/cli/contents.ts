@@ -1,4 +1,4 @@
-import type { Config } from "../../config/index.js";
+import type { Config } from "../config/index.js";
 
 export const counted = (count: number, one: string, many = `${one}s`): string => `${count} ${count === 1 ? one : many}`;
 

@@ -1,0 +1,34 @@
+import { type Command, InvalidArgumentError, Option } from "commander";
+import { UsageError } from "../exit.js";
+import type { ClientFlags, Connection } from "./connection.js";
+
+function rootTopic(text: string): string {
+  if (/^[^+#\s]+$/.test(text)) return text;
+  throw new InvalidArgumentError("Expected the IOC's root topic, with no space, + or #.");
+}
+
+/** Adds a command that talks to a running IOC. */
+export const clientCommand = (program: Command, name: string): Command =>
+  program
+    .command(name)
+    .addOption(new Option("--url <url>", "the IOC's broker").default("mqtt://127.0.0.1:1883").env("PMAC_IOC_URL"))
+    .addOption(new Option("--name <name>", "the IOC's root topic").default("pmac").argParser(rootTopic))
+    .option("--user <user>", "log in; the password is asked for, unless PMAC_IOC_PASSWORD has it")
+    .option("--json", "print one JSON object a line");
+
+async function passwordFor(user: string | undefined): Promise<string | undefined> {
+  const given = process.env.PMAC_IOC_PASSWORD;
+  if (user === undefined || given !== undefined) return given;
+  if (!process.stdin.isTTY) throw new UsageError("--user needs a terminal, or the password in PMAC_IOC_PASSWORD");
+  const [typed] = await (await import("../secret-prompt.js")).askSecrets([`Password for ${user}: `]);
+  if (typed === undefined) throw new Error("no password was given");
+  return typed;
+}
+
+/** The MQTT client is loaded here, so that the commands that serve do not wait for it. */
+export async function withIoc(flags: ClientFlags, use: (ioc: Connection) => Promise<void>): Promise<void> {
+  // A reader such as `head` may leave first.
+  process.stdout.on("error", () => process.exit());
+  const { Connection } = await import("./connection.js");
+  await Connection.with({ ...flags, password: await passwordFor(flags.user) }, use);
+}

@@ -1,0 +1,52 @@
+import { quoted } from "../../../db/index.js";
+import type { MetaPayload } from "../../../protocol/mqtt/payloads.js";
+import { topicPath } from "../../../protocol/mqtt/topics.js";
+import { distance } from "../../config/distance.js";
+import { UsageError } from "../exit.js";
+import type { Connection } from "./connection.js";
+
+const MAX_NAME_LENGTH = 200;
+const MAX_SUGGESTIONS = 3;
+
+/** Every PV that the IOC lists, in its own order. */
+export async function listPvs(ioc: Connection): Promise<MetaPayload[]> {
+  return [...(await ioc.retained<MetaPayload>([ioc.topics.pv("meta", "#")])).values()];
+}
+
+export function nearNames(typed: string, names: readonly string[]): string[] {
+  const folded = (name: string): string => topicPath(name).toUpperCase();
+  const word = folded(typed);
+  const mostEdits = Math.min(4, Math.max(2, word.length / 4));
+  const scored = names
+    .filter((name) => Math.abs(name.length - word.length) <= mostEdits || folded(name).endsWith(word))
+    // A name that lacks only the site's prefix is as good as right.
+    .map((name) => ({ name, edits: folded(name).endsWith(`/${word}`) ? 0 : distance(word, folded(name)) }));
+  const fewest = scored.reduce((least, { edits }) => Math.min(least, edits), mostEdits);
+  return scored.flatMap(({ name, edits }) => (edits === fewest ? [name] : [])).slice(0, MAX_SUGGESTIONS);
+}
+
+export async function unknownName(ioc: Connection, typed: string): Promise<string> {
+  const names = new Set((await listPvs(ioc)).flatMap(({ name, record }) => [record, name]));
+  const near = nearNames(typed, [...names]);
+  const advice = near.length > 0 ? `did you mean ${near.join(" or ")}?` : "`pmac-ioc list` shows the names";
+  return `there is no PV named ${quoted(typed)}; ${advice}`;
+}
+
+/** What each name stands for, however it is spelled; undefined for one that the IOC does not know. */
+export async function findPvs(ioc: Connection, names: readonly string[]): Promise<(MetaPayload | undefined)[]> {
+  const bad = names.find((name) => !/^[^+#*\s\p{Cc}]+$/u.test(name) || name.length > MAX_NAME_LENGTH);
+  if (bad !== undefined) throw new UsageError(`${quoted(bad)} is not a PV name; only \`pmac-ioc list\` takes patterns`);
+  // A site broker knows only the canonical topics, in which an axis alone needs its VAL and another record has none.
+  const spellings = (name: string): string[] =>
+    [name, `${name}:VAL`, name.replace(/[:.](VAL)?$/, "")].map((spelling) => ioc.topics.pv("meta", spelling));
+  const found = await ioc.retained<MetaPayload>(names.flatMap(spellings));
+  return names.map((name) => spellings(name).flatMap((topic) => found.get(topic) ?? [])[0]);
+}
+
+/** As `findPvs`, but an unknown name is an error. */
+export async function requirePvs(ioc: Connection, names: readonly string[]): Promise<MetaPayload[]> {
+  const pvs = await findPvs(ioc, names);
+  const unknown = names.find((_name, i) => pvs[i] === undefined);
+  if (unknown !== undefined) throw new Error(await unknownName(ioc, unknown));
+  return pvs.filter((pv) => pv !== undefined);
+}

@@ -1,0 +1,136 @@
+import { readFile, writeFile } from "node:fs/promises";
+import { homedir } from "node:os";
+import { join } from "node:path";
+import type { Command } from "commander";
+import type { AccessPayload, IndexedController, IndexPayload } from "../../protocol/mqtt/payloads.js";
+import { printable } from "../printable.js";
+import { clientCommand, withIoc } from "./client/command.js";
+import type { ClientFlags, Connection } from "./client/connection.js";
+import { counted } from "./contents.js";
+import { examples } from "./examples.js";
+import { EXIT, UsageError } from "./exit.js";
+
+const HISTORY_LINES = 500;
+
+type Send = (line: string) => Promise<boolean>;
+
+async function chooseController(ioc: Connection, name: string | undefined): Promise<IndexedController> {
+  const { index, access } = ioc.topics;
+  const found = await ioc.retained<unknown>([index, access]);
+  const controllers = (found.get(index) as IndexPayload | undefined)?.controllers ?? [];
+  const named = controllers.filter((one) => name === undefined || one.name === name || one.prefix === name);
+  const [controller] = named;
+  if (controllers.length === 0) throw new Error("this IOC has no controller that this client may see");
+  if (controller === undefined || named.length > 1) {
+    throw new UsageError(`name one of the IOC's controllers: ${controllers.map((one) => one.name).join(", ")}`);
+  }
+  if (!controller.console) throw new Error(`${controller.name} has no console; set console: true in its config`);
+  if ((found.get(access) as AccessPayload | undefined)?.admin === false) {
+    throw new Error("the console needs the admin role; log in with --user as one of access.users who has role: admin");
+  }
+  return controller;
+}
+
+const sender =
+  (ioc: Connection, pv: string, json: boolean): Send =>
+  async (command) => {
+    const { result, message, value } = await ioc.put(pv, command);
+    const reply = result === "ok" ? String(value ?? "") : "";
+    if (json) console.log(JSON.stringify({ command, result, message, reply }));
+    else if (reply !== "")
+      console.log(
+        reply
+          .split(/\r\n?|\n/)
+          .map(printable)
+          .join("\n"),
+      );
+    if (result !== "ok") console.error(`${result}: ${printable(message)}`);
+    return result === "ok";
+  };
+
+/** A script stops at its first error, since its later lines count on the earlier ones. */
+async function runScript(send: Send): Promise<void> {
+  const { createInterface } = await import("node:readline");
+  for await (const line of createInterface({ input: process.stdin })) {
+    if (line.trim() === "" || (await send(line.trim()))) continue;
+    process.exitCode = EXIT.failure;
+    return;
+  }
+}
+
+async function converse(ioc: Connection, controller: IndexedController, send: Send): Promise<void> {
+  const { createInterface } = await import("node:readline");
+  const file = join(homedir(), ".pmac-ioc_history");
+  let history = (await readFile(file, "utf8").catch(() => "")).split("\n").filter(Boolean).reverse();
+  const prompt = `${controller.name}> `;
+  console.log(
+    `${controller.name} at ${controller.address}${controller.simulated ? " (simulated)" : ""}. Ctrl-D leaves.`,
+  );
+  console.log("Commands go straight to the controller, past the IOC's soft limits. Ctrl-C does not stop a motor.");
+  const lines = createInterface({
+    input: process.stdin,
+    output: process.stdout,
+    prompt,
+    history,
+    historySize: HISTORY_LINES,
+  });
+  lines.on("history", (latest) => {
+    history = latest;
+  });
+  // Pasted lines go one at a time, and an error or Ctrl-C drops those that are left.
+  const pasted: string[] = [];
+  let open = true;
+  let sending = Promise.resolve();
+  const sendNext = async (): Promise<void> => {
+    const line = pasted.shift();
+    if (line && !(await send(line)) && pasted.length > 0)
+      console.error(`Not sent: ${counted(pasted.splice(0).length, "more pasted line")}`);
+    if (open && line !== undefined && pasted.length === 0) lines.prompt();
+  };
+  const left = new Promise<void>((resolve, reject) => {
+    lines.on("line", (typed) => {
+      if (/^\s*(exit|quit)\s*$/i.test(typed)) return lines.close();
+      pasted.push(typed.trim());
+      sending = sending.then(sendNext);
+      sending.catch(reject);
+    });
+    lines.on("SIGINT", () => {
+      pasted.length = 0;
+      lines.close();
+    });
+    lines.on("close", () => {
+      open = false;
+      resolve(sending);
+    });
+  });
+  lines.prompt();
+  try {
+    await Promise.race([left, ioc.lost]);
+  } finally {
+    lines.close();
+    console.log();
+    // A home folder that cannot be written costs only the history.
+    await writeFile(file, `${history.toReversed().join("\n")}\n`, { mode: 0o600 }).catch(() => {});
+  }
+}
+
+const openConsole = (name: string | undefined, flags: ClientFlags): Promise<void> =>
+  withIoc(flags, async (ioc) => {
+    const controller = await chooseController(ioc, name);
+    const pv = `${controller.prefix}:CMD`;
+    await ioc.expectReplies([pv]);
+    const send = sender(ioc, pv, flags.json === true);
+    await (process.stdin.isTTY ? converse(ioc, controller, send) : runScript(send));
+  });
+
+export function register(program: Command): void {
+  const help = examples(
+    ["console", "type commands such as #1P or I122"],
+    ["console PMAC2 < setup.txt", "send a file's lines, stopping at the first error"],
+  );
+  clientCommand(program, "console")
+    .description("send raw PMAC commands through the IOC's connection")
+    .argument("[controller]", "which controller, if the IOC has several")
+    .addHelpText("after", help)
+    .action(openConsole);
+}

@@ -1,0 +1,166 @@
+import { execFileSync } from "node:child_process";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, onTestFinished, test } from "vitest";
+import { cliCommand, runCli, spawnCli } from "../../support/cli.js";
+import { tempFolder } from "../../support/folders.js";
+import { ALL_TRANSPORTS, startTestIoc } from "../../support/ioc.js";
+import { tool } from "../../support/tools.js";
+
+const records = [{ name: "TABLE", type: "waveform", nelm: 4 }];
+
+async function start(options = {}) {
+  const ioc = await startTestIoc({ ...options, config: { ...ALL_TRANSPORTS, records, ...options.config } });
+  const env = { PMAC_IOC_URL: `mqtt://127.0.0.1:${ioc.ports.mqtt}` };
+  return { ...ioc, env, cli: (...args) => runCli(args, { env }), background: (...args) => spawnCli(args, { env }) };
+}
+
+const PASSWORD = "secret words";
+
+async function startWithUser(role) {
+  const passwordHash = (await runCli(["passwd"], { input: `${PASSWORD}\n` })).stdout.trim();
+  const access = { anonymous: "none", users: [{ name: "staff", passwordHash, role }] };
+  const ioc = await start({ controller: { console: true }, config: { access } });
+  const cliAs = (password, args, input = "") =>
+    runCli([...args, "--user", "staff"], { env: { ...ioc.env, PMAC_IOC_PASSWORD: password }, input });
+  return { ...ioc, cliAs };
+}
+
+/** A shell on a real terminal, in which `pmac-ioc` talks to this IOC. */
+function terminal(ioc) {
+  const home = tempFolder();
+  const env = { ...process.env, ...ioc.env, HOME: home, PS1: "$ " };
+  const tmux = (...args) => execFileSync(tool("tmux"), ["-S", join(home, "tmux"), ...args], { env, encoding: "utf8" });
+  tmux("new-session", "-d", "-x", "160", "-y", "40", "sh -i");
+  onTestFinished(() => void tmux("kill-server"));
+  const keys = (...names) => tmux("send-keys", ...names);
+  const type = (line) => keys("-l", `${line}\r`);
+  const shows = (pattern) => expect.poll(() => tmux("capture-pane", "-p")).toMatch(pattern);
+  type(`alias pmac-ioc="'${cliCommand().join("' '")}'"`);
+  return { home, keys, type, shows };
+}
+
+test("put takes negative numbers, labels and arrays, and get reads them back in any spelling", async () => {
+  const { cli } = await start();
+  expect(await cli("put", "AXIS1", "-2.5")).toMatchObject({ code: 0, stdout: "AXIS1  -2.500 mm  ok\n", stderr: "" });
+  expect(await cli("put", "AXIS2.DIR", "neg")).toMatchObject({ code: 0 });
+  expect(JSON.parse((await cli("put", "TABLE", "1", "-2e-1", "--json")).stdout)).toMatchObject({
+    result: "ok",
+    value: [1, -0.2],
+  });
+  expect((await cli("get", "AXIS1.RBV", "AXIS2:DIR", "TABLE", "AXIS1")).stdout).toBe(
+    "AXIS1.RBV  -2.500 mm\nAXIS2:DIR  Neg\nTABLE      [1, -0.2]\nAXIS1      -2.500 mm\n",
+  );
+  const reading = { name: "AXIS1:RBV", value: -2.5, units: "mm", severity: "NO_ALARM" };
+  expect(JSON.parse((await cli("get", "AXIS1:RBV", "--json")).stdout)).toMatchObject(reading);
+});
+
+test("put exits 1 with the reason unless the result is ok, and nothing moves", async () => {
+  const { cli, sim } = await start();
+  expect(await cli("put", "AXIS1", "80")).toMatchObject({
+    code: 1,
+    stdout: "",
+    stderr: expect.stringMatching(/refused: .*high limit of 50 mm/),
+  });
+  expect(await cli("put", "AXIS1", "1,5")).toMatchObject({ code: 1, stderr: expect.stringContaining("invalid") });
+  expect(await cli("put", "AXIS1", "1", "5")).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("takes one value"),
+  });
+  expect(await cli("put", "AXIS+", "1")).toMatchObject({
+    code: 2,
+    stderr: expect.stringContaining("is not a PV name"),
+  });
+  expect(await cli("put", "AXSI1", "1")).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("did you mean AXIS1?"),
+  });
+  expect(sim.lines().filter((line) => line.includes("J"))).toEqual([]);
+});
+
+test("list takes patterns, and an unknown name suggests a near one", async () => {
+  const { cli } = await start({ config: { prefix: "LAB:" } });
+  expect((await cli("list", "*.rbv")).stdout).toMatch(/^LAB:AXIS1:RBV +double +r +mm .*\nLAB:AXIS2:RBV .*\n$/);
+  const names = (await cli("list", "LAB:IOC", "--json")).stdout
+    .trim()
+    .split("\n")
+    .map((line) => JSON.parse(line).name);
+  expect(names).toEqual(["LAB:IOC:HEARTBEAT", "LAB:IOC:UPTIME", "LAB:IOC:VERSION"]);
+  expect(await cli("list", "SLIT*")).toMatchObject({ code: 1, stderr: "pmac-ioc: no PV matches SLIT*\n" });
+  expect(await cli("get", "AXIS1:RBV", "LAB:AXIS1:EGU")).toMatchObject({
+    code: 1,
+    stdout: "LAB:AXIS1:EGU  mm\n",
+    stderr: expect.stringContaining("did you mean LAB:AXIS1:RBV?"),
+  });
+});
+
+test("monitor follows a move, marks a lost link, and ends when the IOC does", async () => {
+  const ioc = await start();
+  const monitor = ioc.background("monitor", "AXIS1:RBV", "AXIS1:DMOV");
+  await monitor.printed(/DMOV +1/);
+  await ioc.put("AXIS1", 5);
+  await monitor.printed(/DMOV +0[\s\S]*RBV +5.000 mm[\s\S]*DMOV +1/);
+  await ioc.sim.stopListening();
+  await monitor.printed(/RBV +INVALID COMM \(last 5.000 mm\)/);
+  await ioc.close();
+  expect(await monitor.exited).toMatchObject({ code: 1, stderr: expect.stringContaining("is offline") });
+});
+
+test("a client says what to do when there is no IOC, or none of that name", async () => {
+  const ioc = await start({ config: { name: "table" } });
+  expect(await ioc.cli("get", "AXIS1")).toMatchObject({ code: 1, stderr: expect.stringContaining("check --name") });
+  const overWebSocket = ["--url", `ws://127.0.0.1:${ioc.ports.http}/mqtt`];
+  expect(await ioc.cli("get", "AXIS1", "--name", "table", ...overWebSocket)).toMatchObject({ code: 0 });
+  await ioc.close();
+  expect(await ioc.cli("put", "AXIS1", "1")).toMatchObject({
+    code: 1,
+    stderr: expect.stringMatching(/nothing is listening there; .*--url/),
+  });
+});
+
+test("a user logs in, and the console is for admins only", async () => {
+  const { cliAs } = await startWithUser("write");
+  expect(await cliAs(PASSWORD, ["put", "AXIS1", "1"])).toMatchObject({ code: 0 });
+  expect(await cliAs(PASSWORD, ["console"])).toMatchObject({ code: 1, stderr: expect.stringContaining("admin role") });
+  expect(await cliAs("wrong", ["get", "AXIS1"])).toMatchObject({
+    code: 1,
+    stderr: expect.stringContaining("refused the log-in"),
+  });
+});
+
+test("a console script stops at its first error", async () => {
+  const { cliAs, sim } = await startWithUser("admin");
+  const script = await cliAs(PASSWORD, ["console"], "P7=3\r\n\r\nP7 P8\r\nNONSENSE\r\nP7=4\r\n");
+  expect(script).toMatchObject({ code: 1, stdout: "3\n0\n", stderr: expect.stringContaining("ERR003") });
+  expect(sim.variable("P7")).toBe(3);
+});
+
+test("on a terminal put shows a bar, and Ctrl-C stops the axis", async () => {
+  const ioc = await start({ axes: [{ velo: 1 }] });
+  const { type, keys, shows } = terminal(ioc);
+  type("pmac-ioc put AXIS1 -20");
+  await shows(/AXIS1 \[#+-+\] +\d+% +-\d\.\d+ mm -> -20\.000 mm +moving/);
+  keys("C-c");
+  await shows(/pmac-ioc: stopped/);
+  expect(ioc.sim.motor(1).moving).toBe(false);
+  type("echo exit $?");
+  await shows(/^exit 1/m);
+});
+
+test("on a terminal the console explains errors, and keeps its history", async () => {
+  const { home, type, keys, shows } = terminal(await startWithUser("admin"));
+  type("pmac-ioc console --user staff");
+  await shows(/Password for staff:/);
+  type(PASSWORD);
+  await shows(/PMAC1>/);
+  type("NONSENSE");
+  await shows(/ERR003.*\nPMAC1>/);
+  type("P1=P1+1 P1");
+  await shows(/^1\nPMAC1>/m);
+  keys("Up", "Enter");
+  await shows(/^2\nPMAC1>/m);
+  type("P2=1\rNONSENSE\rP2=2");
+  await shows(/Not sent: 1 more pasted line\nPMAC1>/);
+  keys("C-d");
+  await expect.poll(() => readFileSync(join(home, ".pmac-ioc_history"), "utf8")).toMatch(/^NONSENSE\nP1=P1\+1 P1\n/);
+});

@@ -1,0 +1,28 @@
+import { once } from "node:events";
+import { connect, createServer } from "node:net";
+import { expect, onTestFinished, test } from "vitest";
+import { Connection } from "../../../ioc/cli/client/connection.js";
+import { startTestIoc } from "../../support/ioc.js";
+
+test("a put whose connection is cut has an unknown outcome, and is never sent again", async () => {
+  const ioc = await startTestIoc({ axes: [{ velo: 1 }], config: { mqtt: { port: 0 } } });
+  const links = [];
+  const relay = createServer((near) => {
+    const far = connect(ioc.ports.mqtt, "127.0.0.1");
+    links.push(near);
+    near.pipe(far).pipe(near);
+    near.on("close", () => far.destroy());
+  }).listen(0, "127.0.0.1");
+  onTestFinished(() => void relay.close());
+  await once(relay, "listening");
+
+  await Connection.with({ url: `127.0.0.1:${relay.address().port}`, name: "pmac" }, async (client) => {
+    await client.expectReplies(["AXIS1:RLV"]);
+    await expect(client.put("AXIS1:RLV", 0.3, () => links[0].destroy())).rejects.toThrow(
+      /was lost; the outcome .* unknown/,
+    );
+    await expect(client.put("AXIS1:RLV", 0.3)).rejects.toThrow("was lost");
+    await expect.poll(() => ioc.value("AXIS1:DMOV")).toBe(1);
+  });
+  expect([links.length, ioc.value("AXIS1:RBV")]).toEqual([1, 0.3]);
+});
