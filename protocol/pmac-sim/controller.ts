@@ -10,7 +10,7 @@ import { type PlcAccess, Plcs } from "./plc.js";
 import type { Quirk } from "./quirks.js";
 import { Refusal } from "./refusal.js";
 import { FLAG_MODE, IXX, motorOf, storedSetting, VARIABLE_COUNT } from "./settings.js";
-import { initialVariables, type Letter, type Variables } from "./variables.js";
+import { copyVariables, initialVariables, type Letter, type Variables } from "./variables.js";
 
 /** Bits of the first word of `???`. */
 // biome-ignore format: table
@@ -33,6 +33,8 @@ export class Controller implements MotorHost {
   source: EventSource = "controller";
   /** Counts the resets, so that each port can tell when it has lost its state. */
   resets = 0;
+  /** How many command lines hosts have sent. */
+  lineCount = 0;
   readonly quirks: ReadonlySet<Quirk>;
   readonly dither: number;
   readonly motors: readonly Motor[];
@@ -181,7 +183,7 @@ export class Controller implements MotorHost {
   reset(): void {
     this.resets++;
     for (const motor of this.motors) motor.halt();
-    this.variables = structuredClone(this.flash.variables);
+    this.variables = copyVariables(this.flash.variables);
     this.buffers = this.flash.buffers.copy();
     this.memory.clear();
     this.globalFaults.clear();
@@ -197,7 +199,7 @@ export class Controller implements MotorHost {
 
   private snapshot(): Flash {
     const axes = this.motors.map((motor) => motor.axis);
-    return { variables: structuredClone(this.variables), buffers: this.buffers.copy(), axes };
+    return { variables: copyVariables(this.variables), buffers: this.buffers.copy(), axes };
   }
 
   private catchUp(time: number): void {

@@ -41,8 +41,9 @@ const MEANINGS = {
   jogIntoLimitRefused: "A jog further into a set limit gives ERR003, not ACK",
   desiredLimitSparesJogs: "Ixx24 bit 15 does not stop jogs short of the soft limits",
   inPositionBandInCounts: "Ixx28 is in counts, not sixteenths",
-  promptStatus: "The status shows a motion as soon as it is acknowledged, not Ixx92 later",
-  lateInPosition: "In-position lags the start and the end of a motion by 3 ms",
+  promptStatus: "The status shows a motion at once, even on the line that orders it",
+  staleUntilStart: "The status does not show a motion until it starts, Ixx92 after the command",
+  lateInPosition: "In-position outlasts the start of a motion by 3 ms, and returns 3 ms after its end",
   averagedVelocity: "`V` is the mean of the last 113 ms",
 } as const;
 

@@ -1,4 +1,4 @@
-import { MOTOR_COUNT, type SimulatorOptions, setupOf } from "./options.js";
+import { MOTOR_COUNT, type MotorSetup, type SimulatorOptions, setupOf } from "./options.js";
 import type { Quirk } from "./quirks.js";
 
 export const VARIABLE_COUNT = 8192;
@@ -39,8 +39,7 @@ export const FLAG_MODE = {
 
 // biome-ignore format: table
 const GLOBAL_DEFAULTS = {
-  3: 2, 5: 2, 6: 1, 8: 2, 9: 2, 10: 3713991, 16: 5, 17: 5, 63: 1, 64: 1, 68: 15,
-  7000: 6527, 7002: 3, 7012: 1, 7022: 1, 7032: 1, 7042: 1, 7112: 1, 7122: 1, 7132: 1, 7142: 1,
+  3: 2, 5: 2, 6: 1, 8: 2, 9: 2, 10: 3713991, 16: 5, 17: 5, 63: 1, 64: 1, 68: 15, 7000: 6527, 7002: 3,
 };
 
 // biome-ignore format: table
@@ -65,6 +64,12 @@ const NAMED_SETTINGS = [
 /** Any value but 0 in I20-I23 tells clients that eight more motors are fitted. */
 const MACRO_IC_ADDRESSES = [0x78400, 0x79400, 0x7a400];
 
+/** I7mn2 and I7mn3, from which Diamond's driver learns that it must turn the switches off to home onto one. */
+function captureSettings({ homeTrigger = "index" }: MotorSetup, homeSpeed: number): Record<number, number> {
+  if (homeTrigger === "limit") return { 2: 2, 3: homeSpeed < 0 ? 2 : 1 };
+  return { 2: homeTrigger === "index" ? 1 : 2 };
+}
+
 /** The I-variables in the simulated controller's flash memory. */
 export function savedSettings(options: SimulatorOptions): Float64Array {
   const values = new Float64Array(VARIABLE_COUNT);
@@ -85,6 +90,9 @@ export function savedSettings(options: SimulatorOptions): Float64Array {
       if (value !== undefined) values[100 * motor + IXX[name]] = value;
     }
     load(100 * motor, setup.ixx ?? {});
+    if (motor > 8) continue;
+    const channel = motor <= 4 ? 7000 + 10 * motor : 7100 + 10 * (motor - 4);
+    load(channel, captureSettings(setup, values[100 * motor + IXX.homeSpeed] ?? 0));
   }
   return values;
 }
@@ -102,6 +110,10 @@ export const isAddressSetting = (variable: number): boolean =>
 const GLOBAL_BITS: Record<number, number> = { 3: 2, 4: 2, 5: 2, 6: 2, 9: 2, 10: 23, 63: 1, 64: 1, 68: 4 };
 const MOTOR_BITS: Record<number, number> = { 0: 1, 8: 23, 9: 23, 11: 23, 12: 23, 28: 23, 34: 1, 88: 8, 92: 23 };
 
+/** Between these, no motion's arithmetic overflows. */
+const LARGEST_SETTING = 2 ** 47;
+const SMALLEST_SETTING = 1e-20;
+
 export const wrap = (value: number, modulus: number): number => value - Math.floor(value / modulus) * modulus;
 
 /** What an I-variable holds once written: a value out of its range wraps, with no error. */
@@ -110,8 +122,9 @@ export function storedSetting(variable: number, value: number, coarse: boolean):
   const narrow = suffix === undefined ? GLOBAL_BITS[variable] : MOTOR_BITS[suffix];
   const bits = isAddressSetting(variable) ? 24 : narrow;
   if (bits !== undefined) return wrap(Math.round(value), 2 ** bits);
-  const held = suffix === IXX.rampMs || suffix === IXX.sCurveMs ? wrap(value, 2 ** 23) : value;
-  if (!coarse || Number.isInteger(held) || Math.abs(held) < 1e-30) return held;
+  const held = suffix === IXX.rampMs || suffix === IXX.sCurveMs ? wrap(value, 2 ** 23) : value % LARGEST_SETTING;
+  if (Math.abs(held) < SMALLEST_SETTING) return 0;
+  if (!coarse || Number.isInteger(held)) return held;
   const step = 2 ** (Math.floor(Math.log2(Math.abs(held))) - 23);
   return Math.trunc(held / step) * step;
 }

@@ -1,18 +1,20 @@
 import { type Definition, suggestedDefinitions } from "./memory.js";
-import { type SimulatorOptions, SYSTEM_COUNT } from "./options.js";
+import type { SimulatorOptions } from "./options.js";
 import { savedSettings, VARIABLE_COUNT } from "./settings.js";
 
 export type Letter = "I" | "P" | "Q" | "M";
 
-/** All that `SAVE` keeps of the variables. */
+/** All that `SAVE` keeps of the variables. One that was never written is 0. */
 export interface Variables {
   I: Float64Array;
-  P: Float64Array;
+  P: Record<number, number>;
   /** Each coordinate system's in turn. */
-  Q: Float64Array;
+  Q: Record<number, number>;
   /** The values of those that point nowhere. */
-  M: Float64Array;
+  M: Record<number, number>;
   definitions: Map<number, Definition>;
+  /** MACRO stations' variables, by node and number. They only keep what is written to them. */
+  stations: Map<string, number>;
 }
 
 export function parseVariableName(name: string): { letter: Letter; number: number } {
@@ -23,15 +25,16 @@ export function parseVariableName(name: string): { letter: Letter; number: numbe
 }
 
 /** Timings from which Diamond's driver works out the processor's load. It divides by M70. */
-const LOAD_TIMINGS = { M70: 4, M71: 600, M72: 1500, M73: 2000 };
+const LOAD_TIMINGS = { M70: 1000, M71: 50, M72: 200, M73: 120 };
 
 export function initialVariables(options: SimulatorOptions): Variables {
-  const variables = {
+  const variables: Variables = {
     I: savedSettings(options),
-    P: new Float64Array(VARIABLE_COUNT),
-    Q: new Float64Array(VARIABLE_COUNT * SYSTEM_COUNT),
-    M: new Float64Array(VARIABLE_COUNT),
+    P: {},
+    Q: {},
+    M: {},
     definitions: suggestedDefinitions(options.positionVariables ?? true),
+    stations: new Map(),
   };
   for (const [name, value] of Object.entries({ ...LOAD_TIMINGS, ...options.variables })) {
     const { letter, number } = parseVariableName(name);
@@ -39,3 +42,12 @@ export function initialVariables(options: SimulatorOptions): Variables {
   }
   return variables;
 }
+
+export const copyVariables = ({ I, P, Q, M, definitions, stations }: Variables): Variables => ({
+  I: I.slice(),
+  P: { ...P },
+  Q: { ...Q },
+  M: { ...M },
+  definitions: new Map(definitions),
+  stations: new Map(stations),
+});

@@ -37,7 +37,8 @@ function parseIntoBuffer(scanner: Scanner): Command {
     return parseOnLine(scanner);
   }
   if (scanner.take(QUERY)) throw new Refusal();
-  const text = scanner.expect(STATEMENTS)[0].trim();
+  // A listing has no spaces outside quotes, and clients read each of its lines as one word.
+  const text = scanner.expect(STATEMENTS)[0].replace(/("[^"]*")|\s+/g, "$1");
   return action(({ controller, port }) => controller.buffers.append(port, text));
 }
 
@@ -62,6 +63,7 @@ export function interpret(line: string, context: Context, refusals?: Picker<numb
   const { quirks } = controller;
   if (/[^\0-\x7f]/.test(line)) return ERR.badCharacter;
   if (line.length > (quirks.has("longLines") ? MAX_LONG_LINE : MAX_LINE)) return ERR.badCommand;
+  if (controller.source !== "plc") controller.lineCount++;
   const scanner = new Scanner(line, quirks);
   let firstRefusal: number | undefined;
 

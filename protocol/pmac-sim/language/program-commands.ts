@@ -130,6 +130,9 @@ export const PROGRAM_COMMANDS: readonly Syntax[] = [
   syntax(/CLOSE/, action(({ controller, port }) => controller.buffers.close(port))),
   syntax(/CLEAR/, action(({ controller, port }) => controller.buffers.clear(port))),
   syntax(/LIST/, parseList),
+  // Downloads begin with these. Buffers here need no room set aside, so they have nothing to do.
+  syntax(/DEL(?:ETE)? *(?:GAT(?:HER)?|TRACE|ROT(?:ARY)?|LOOK(?:AHEAD)?|ALL(?: *TEMPS)?)/, action(() => {})),
+  syntax(/DEF(?:INE)? *(?:ROT(?:ARY)?|LOOK(?:AHEAD)?) *\d+(?:,\d+)?/, action(() => {})),
   syntax(/[ACUWXYZ][-\d.(]|LINEAR|RAPID|DWELL|ABS|INC|PVT|T[AMS]/, needsBuffer, "ACUWXYZLRDIPT"),
   syntax(/A(?:BORT)?(?![A-Z])/, onSystem((system) => system.abort())),
   syntax(/B/, parsePointAt),

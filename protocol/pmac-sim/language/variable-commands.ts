@@ -2,14 +2,16 @@ import type { Definition } from "../memory.js";
 import { Refusal } from "../refusal.js";
 import { isAddressSetting, VARIABLE_COUNT } from "../settings.js";
 import type { Letter } from "../variables.js";
-import { action, type Command, type Context, type Syntax, syntax } from "./command.js";
+import { action, type Command, type Context, query, type Syntax, syntax } from "./command.js";
 import { parseBracketed, parseExpression } from "./expression.js";
 import { formatHex, formatNumber } from "./numbers.js";
-import { inRange, type Scanner } from "./scanner.js";
+import { inRange, MAX_MAGNITUDE, type Scanner } from "./scanner.js";
 
 type Selection = (context: Context) => number[];
 
 const LAST = VARIABLE_COUNT - 1;
+const LAST_NODE = 63;
+const LAST_STATION_VARIABLE = 1023;
 const LONG_FORM = 1;
 const HEX_ADDRESSES = 2;
 
@@ -92,4 +94,14 @@ function parseVariable(scanner: Scanner, match: RegExpExecArray): Command {
   });
 }
 
-export const VARIABLE_COMMANDS: readonly Syntax[] = [syntax(/([IPQM])(?:(\d+)|\()/, parseVariable, "IPQM")];
+function parseStationVariable(scanner: Scanner, match: RegExpExecArray): Command {
+  const key = `${inRange(Number(match[1]), 0, LAST_NODE)},${inRange(Number(match[2]), 0, LAST_STATION_VARIABLE)}`;
+  if (!scanner.take(/=/y)) return query(({ controller }) => formatHex(controller.variables.stations.get(key) ?? 0));
+  const value = scanner.whole(0, MAX_MAGNITUDE);
+  return action(({ controller }) => controller.variables.stations.set(key, value));
+}
+
+export const VARIABLE_COMMANDS: readonly Syntax[] = [
+  syntax(/([IPQM])(?:(\d+)|\()/, parseVariable, "IPQM"),
+  syntax(/MS *(\d+) *, *M?I(\d+)/, parseStationVariable),
+];

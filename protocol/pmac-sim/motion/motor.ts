@@ -14,6 +14,7 @@ export type Trip = "following-error" | "amplifier-fault";
 export interface MotorHost {
   readonly now: number;
   readonly source: EventSource;
+  readonly lineCount: number;
   readonly quirks: ReadonlySet<Quirk>;
   setting(variable: number): number;
   /** The feed-rate override that applies, where 1 is normal. */
@@ -41,8 +42,8 @@ export class Motor {
   stoppedOn: "limit" | "desired-limit" | undefined;
   /** Its coordinate system, 1 to 16, and its definition there. */
   axis: { system: number; definition: string } | undefined;
-  /** An order that is waiting out Ixx92. */
-  pending: (Order & { at: number }) | undefined;
+  /** An order that is waiting out Ixx92, and the line that gave it. */
+  pending: (Order & { at: number; line: number }) | undefined;
   course: Course | undefined;
   lastCourse: Course | undefined;
   restedSince = -Infinity;
@@ -114,9 +115,9 @@ export class Motor {
       if (this.pending && !this.course) this.reportRest("stop");
       this.pending = undefined;
     } else {
-      if (goal.kind === "home" && quirks.has("promptStatus")) this.homed = false;
       // A stream of commands must not put the start off for ever.
-      this.pending = { ...this.withSettings(goal), at: this.pending?.at ?? now + this.setting(IXX.startDelayMs) };
+      const { at, line } = this.pending ?? { at: now + this.setting(IXX.startDelayMs), line: this.host.lineCount };
+      this.pending = { ...this.withSettings(goal), at, line };
     }
     this.plan();
   }

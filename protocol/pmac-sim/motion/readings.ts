@@ -1,5 +1,6 @@
 /** What a motor reports: its status words and its velocity. */
 import { IXX } from "../settings.js";
+import type { Phase } from "./course.js";
 import type { Motor } from "./motor.js";
 
 const BACKGROUND_SCAN_MS = 1;
@@ -11,9 +12,13 @@ export const bit = (number: number, set: boolean): number => (set ? 1 << number 
 export const hexWords = (words: readonly number[]): string =>
   words.map((word) => word.toString(16).toUpperCase().padStart(6, "0")).join("");
 
-/** The phase that the status shows. Until Ixx92 has passed, that is still the one before the command. */
-function shownPhase({ course, pending, host }: Motor): string | undefined {
-  return pending && host.quirks.has("promptStatus") ? pending.goal.kind : course?.phase;
+/**
+ * The phase that the status shows. While Ixx92 runs, the line that gave the order and the next still see the old one.
+ * That is as stale as it can be: Diamond's driver, which works on hardware, trusts the second line after a jog.
+ */
+function shownPhase({ course, pending, host }: Motor): Phase | undefined {
+  if (!pending || host.quirks.has("staleUntilStart")) return course?.phase;
+  return host.quirks.has("promptStatus") || host.lineCount > pending.line + 1 ? pending.goal.kind : course?.phase;
 }
 
 export function isInPosition(motor: Motor): boolean {
@@ -21,7 +26,7 @@ export function isInPosition(motor: Motor): boolean {
   if (motor.killed) return false;
   const lagMs = quirks.has("lateInPosition") ? LATE_STATUS_MS : 0;
   if (now < motor.restedSince + lagMs + motor.setting(IXX.inPositionScans) * BACKGROUND_SCAN_MS) return false;
-  if (shownPhase(motor) !== undefined) return now < (motor.course?.leftRestAt ?? -Infinity) + lagMs;
+  if (shownPhase(motor) !== undefined) return lagMs > 0 && now < (motor.course?.leftRestAt ?? now) + lagMs;
   const band = motor.setting(IXX.inPositionBand) / (quirks.has("inPositionBandInCounts") ? 1 : 16);
   return Math.abs(motor.followingError) < band;
 }
@@ -57,7 +62,7 @@ export function secondStatusWord(motor: Motor): number {
     assignmentBits(motor) |
     bit(12, motor.stoppedOn === "desired-limit") |
     bit(11, motor.stoppedOn === "limit") |
-    bit(10, motor.homed) |
+    bit(10, motor.homed && shownPhase(motor) !== "home") |
     bit(7, motor.course?.search !== undefined && !motor.homing) |
     bit(4, motor.host.quirks.has("spareStatusBits")) |
     bit(3, motor.trip === "amplifier-fault") |

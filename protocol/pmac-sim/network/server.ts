@@ -15,7 +15,8 @@ import type { Request } from "./transport.js";
 
 /**
  * How a link is silent while its sockets stay open. `requests`: they are lost. `replies`: requests run, and their
- * replies are lost. `held`: requests wait, as TCP keeps them over a pulled cable, and run if their socket lasts.
+ * replies are lost. `held`: requests wait, as TCP keeps them over a pulled cable, and run when the silence ends,
+ * even if the client has closed its socket since; only a reset withdraws them.
  */
 export type Silence = "requests" | "replies" | "held";
 
@@ -99,7 +100,6 @@ export class Server {
   }
 
   setSilence(silence: Silence | undefined): void {
-    if (this.silence === "held") this.jobs = this.jobs.filter(({ connection }) => this.connections.has(connection));
     this.silence = silence;
     this.serve();
   }
@@ -121,8 +121,9 @@ export class Server {
     const { quirks } = this.controller;
     const port = quirks.has("separatePorts") ? new CommandPort(this.controller, this.refusals) : this.sharedPort;
     const connection = new Connection(++this.lastId, socket, port);
-    // A client that vanishes is routine, and `close` follows.
-    socket.on("error", () => {});
+    socket.on("error", () => {
+      this.jobs = this.jobs.filter((job) => job.connection !== connection);
+    });
     if (this.connections.size >= (quirks.has("fourSockets") ? 4 : MAX_SOCKETS)) return connection.reset();
     this.connections.add(connection);
     this.report({ kind: "connect", connection: connection.id });
