@@ -54,7 +54,10 @@ export interface AxisSample {
   readonly followingFault: boolean;
   /** The motor's latched fault in words (`fatal following error`, `amplifier fault`), if it has one. */
   readonly fault: string | undefined;
-  /** The homing program's variables. Present only while `Pace.homingProgram` is set. */
+  /**
+   * The homing program, present only while `Pace.homingProgram` is set. It is busy from the moment that `home` is
+   * accepted, and has failed if it never started.
+   */
   readonly program?: { readonly busy: boolean; readonly failed: boolean } | undefined;
 }
 

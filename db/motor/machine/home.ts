@@ -36,7 +36,7 @@ export function requestHome(step: Step, { put, field }: EventOf<"home">): void {
   const ticket = step.send({ kind: "home", speed: settings.hvel === 0 ? undefined : profile.speed, ...terms, limits });
   state.profile = profile;
   if (home === "search") state.forward = step.setup.homeSpeed > 0;
-  state.motion = { kind: "homing", put, field, seenBusy: false, watch: step.watch(ticket, profile.speed) };
+  state.motion = { kind: "homing", put, field, watch: step.watch(ticket, profile.speed) };
 }
 
 export function followHoming(step: Step, motion: MotionOf<"homing">): void {
@@ -68,19 +68,14 @@ function followSearch(step: Step, motion: MotionOf<"homing">): void {
 }
 
 /** The program may kill the motor and run it into limits on purpose, so while it is busy only it can judge. */
-function followProgram(step: Step, motion: MotionOf<"homing">): void {
-  const { sample, setup } = step;
-  const { watch, seenBusy } = motion;
+function followProgram(step: Step, { watch }: MotionOf<"homing">): void {
+  const { sample } = step;
   const { program } = sample;
+  // A program that never started is still enabled, and could move the axis at any later time: the stop ends it.
+  if (program?.failed && !program.busy) return halt(step, fault("the homing program failed, or never started"));
   if (program === undefined || program.busy || sample.driven) {
-    if (sample.askedMs - watch.anchorMs > PROGRAM_PATIENCE_MS) return halt(step, noProgress(step));
-    if (program?.busy && !seenBusy) step.state.motion = { ...motion, seenBusy: true };
-    return;
+    return sample.askedMs - watch.anchorMs > PROGRAM_PATIENCE_MS ? halt(step, noProgress(step)) : undefined;
   }
-  if (!seenBusy && !overdueToStart(watch, sample, setup)) return;
-  if (!atRest(watch, sample)) return;
-  if (program.failed) return finish(step, fault("the homing program reported a failure"));
-  if (!seenBusy)
-    return halt(step, fault("the homing program never showed itself busy; is it loaded, and allowed to run?"));
-  finish(step, sample.fault === undefined ? OK : fault(`the motor tripped: ${sample.fault}`));
+  if (atRest(watch, sample))
+    finish(step, sample.fault === undefined ? OK : fault(`the motor tripped: ${sample.fault}`));
 }

@@ -66,7 +66,6 @@ export type Motion =
       readonly kind: "homing";
       readonly put: Put;
       readonly field: HomeField;
-      readonly seenBusy: boolean;
       readonly watch: Watch;
     }
   /** Coming to rest, with the outcome already decided. `stops` are the puts that asked for it. */
