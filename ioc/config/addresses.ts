@@ -23,6 +23,13 @@ export function readHost(raw: unknown): Parsed<string> {
 
 export const host = leaf({ type: "string" }, readHost);
 
+/** A port is still in the host only when the key `port` gives another. */
+export const controllerHost = leaf({ type: "string" }, (raw) =>
+  typeof raw === "string" && splitAddress(raw).port !== undefined
+    ? { error: "this and the key port give two ports; keep one" }
+    : readHost(raw),
+);
+
 export const listenPort = integer(0, 65535);
 
 export const portOrOff = leaf<number | false>({ type: ["integer", "boolean"], minimum: 0, maximum: 65535 }, (raw) => {

@@ -6,7 +6,7 @@ import { checkRules } from "./rules.js";
 import { CONFIG_SCHEMA, CONFIG_VERSION } from "./schema.js";
 import type { Config, RecordConfig } from "./types.js";
 import { explainUnknownKey } from "./unknown-key.js";
-import { isMap, type UnknownKey } from "./values.js";
+import { foldKey, isMap, type UnknownKey } from "./values.js";
 
 const FILE_KEYS = ["cert", "key", "ca"] as const;
 
@@ -31,7 +31,8 @@ export function examine(input: unknown): { readonly draft?: Config; readonly pro
     return unknown === undefined ? { path, message: issue.message } : explainUnknownKey(path, unknown);
   });
   if (draft !== undefined) checkRules(draft, (path, message) => problems.push({ path, message }));
-  return { draft, problems };
+  const bound = Object.entries(input).some(([key, value]) => foldKey(key) === "bind" && value !== undefined);
+  return { draft: draft?.ca && bound ? { ...draft, ca: { bind: draft.bind, ...draft.ca } } : draft, problems };
 }
 
 function withTypedVal(record: RecordConfig): RecordConfig {

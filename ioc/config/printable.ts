@@ -32,7 +32,9 @@ export function configAsJson(config: Config): string {
   }));
   const escaped = (_key: string, value: unknown): unknown =>
     typeof value === "string" ? escapeVariables(value) : value;
-  return JSON.stringify({ ...maskSecrets(config), controllers }, escaped, 2);
+  // Shown twice, an address could be narrowed in one place and stay open in the other.
+  const ca = config.ca && config.ca.bind === config.bind ? { port: config.ca.port } : config.ca;
+  return JSON.stringify({ ...maskSecrets(config), ca, controllers }, escaped, 2);
 }
 
 /** Keeps a `${` in some text from being read as the start of an environment variable. */

@@ -5,7 +5,17 @@ import { MOTOR_FIELDS, type MotorField, SETTING_NAMES } from "../../db/motor/fie
 import { decimal, type Parsed } from "../../db/parse.js";
 import { ELEMENT_TYPES, RECORD_FIELDS, RECORD_TYPES } from "../../db/records/fields.js";
 import { isPasswordHash } from "../access/password.js";
-import { brokerUrl, host, listenPort, network, origin, portOrOff, splitAddress, variableAddress } from "./addresses.js";
+import {
+  brokerUrl,
+  controllerHost,
+  host,
+  listenPort,
+  network,
+  origin,
+  portOrOff,
+  splitAddress,
+  variableAddress,
+} from "./addresses.js";
 import { MASK } from "./printable.js";
 import { TREES } from "./types.js";
 import {
@@ -105,7 +115,7 @@ function liftPort(map: Record<string, unknown>): Record<string, unknown> {
 // biome-ignore format: one row for each key
 const controller = section({
   name: pvName.describe("Leads the names of the controller's own PVs"),
-  host: host.optional().describe("Host name or IP address, with or without :port; required unless sim is true"),
+  host: controllerHost.optional().describe("Host name or IP address, with or without :port; required unless sim is true"),
   sim: flag.default(false).describe("Run a simulator in place of the controller"),
   port: integer(0, 65535).default(1025).describe("The controller's TCP port"),
   transport: choice(["ethernet", "ascii"]).default("ethernet").describe("ascii is a serial port behind a terminal server"),
@@ -199,6 +209,7 @@ export const CONFIG_SCHEMA = section({
   })).describe("The embedded broker, or false"),
   ca: server(section({
     port: listenPort.optional().describe("TCP and UDP port; by default EPICS_CAS_SERVER_PORT, or 5064"),
+    bind: host.optional().describe("The address to serve on; by default bind if that is given, or else EPICS_CAS_INTF_ADDR_LIST, or else 127.0.0.1"),
   })).describe("The Channel Access server, or false"),
   http: server(section({
     port: listenPort.default(8080).describe("TCP port; 0 is any free one"),

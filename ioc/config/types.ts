@@ -13,8 +13,8 @@ export interface Config {
   /** Absent only in a config that came from no file and names no folder. */
   readonly stateDir?: string | undefined;
   readonly mqtt: false | MqttConfig;
-  /** Without `port`, the EPICS_CAS_* variables apply. */
-  readonly ca: false | { readonly port?: number | undefined };
+  /** Where `port` or `bind` is absent, the EPICS_CAS_* variables apply. `bind` is the config's own, if it gives one. */
+  readonly ca: false | { readonly port?: number | undefined; readonly bind?: string | undefined };
   readonly http: false | HttpConfig;
   readonly controllers: readonly ControllerConfig[];
   readonly records: readonly RecordConfig[];

@@ -24,7 +24,7 @@ export interface YamlFile {
   lineOf(path: Path): number;
 }
 
-const MAX_VALUES = 1_000_000;
+const MAX_VALUES = 250_000;
 const MAX_DEPTH = 32;
 const QUOTE = "put text with special characters in quotes";
 
@@ -110,7 +110,8 @@ class Converter {
         own.set(key, this.convert(pair.value, [...path, key], depth + 1));
       }
     }
-    return Object.fromEntries([...merged, ...own]);
+    const given = new Set([...own.keys()].map((key) => key.toLowerCase()));
+    return Object.fromEntries([...merged.filter(([key]) => !given.has(key.toLowerCase())), ...own]);
   }
 
   private line(node: unknown): number {

@@ -1,0 +1,29 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterEach, expect, test, vi } from "vitest";
+import { configAsJson, loadConfig } from "../../../ioc/config/index.js";
+import { readConfig } from "../../../ioc/config/load.js";
+import { ROOT } from "../../support/tools.js";
+
+const FORMAT_1 = join(ROOT, "test/ioc/config/fixtures/format-1.json");
+
+afterEach(() => vi.unstubAllEnvs());
+
+test("a config of format 1 opens whole", () => {
+  expect(loadConfig(FORMAT_1)).toMatchObject(JSON.parse(readFileSync(FORMAT_1, "utf8")));
+});
+
+test("the demo has eight simulated axes in mm", () => {
+  const [pmac] = loadConfig(join(ROOT, "config/demo.yaml")).controllers;
+  const stage = { egu: "mm", mres: 0.001, velo: 10, dllm: -50, dhlm: 50 };
+  const axes = [1, 2, 3, 4, 5, 6, 7, 8].map((motor) => ({ name: `AXIS${motor}`, motor, ...stage }));
+  expect(pmac).toMatchObject({ name: "PMAC1", sim: true, axes });
+});
+
+test("the site example passes, and so does its JSON form", () => {
+  vi.stubEnv("HMI_HASH", JSON.parse(readFileSync(FORMAT_1, "utf8")).access.users[0].passwordHash);
+  vi.stubEnv("BROKER_PASSWORD", "changeme");
+  const config = loadConfig(join(ROOT, "config/site.example.yaml"));
+  expect(config.controllers[0].axes[3]).toMatchObject({ name: "SLIT:BOTTOM", motor: 4, home: { plc: 11 } });
+  expect(readConfig(configAsJson(config), "ioc.json").controllers).toMatchObject(config.controllers);
+});
