@@ -1,4 +1,5 @@
 /** Turns an IOC's motor records into axes, each with its controller's address. */
+import { SETTING_NAMES } from "../../db/motor/fields.js";
 import { decimal } from "../../db/parse.js";
 import { readHost, splitAddress } from "../config/addresses.js";
 import { homingBar } from "./homing.js";
@@ -93,6 +94,19 @@ function scaleOf(ioc: OldIoc, record: OldRecord, driver: Driver | undefined, mot
   return scale;
 }
 
+/** A row may give OFF, say, to a template that has no such field. The old IOC ran without it, so we do too. */
+function reportUnusedMacros(ioc: OldIoc, { name, place, fields }: OldRecord, tell: Tell): void {
+  const row = ioc.instances.get(place);
+  const unused = SETTING_NAMES.filter((field) => !fields.has(field) && (decimal(row?.macro(field)) ?? 0) !== 0);
+  if (unused.length > 0)
+    tell(
+      "assumed",
+      place,
+      `${name}: ${unused.join(", ")}`,
+      "The template sets no field from these macros, so they had no effect and are left out",
+    );
+}
+
 /** The axis, or the reason why the record is not one. Throws Unreadable. */
 function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homingBar>): FoundAxis | string {
   const { name, place, fields, fault } = record;
@@ -115,6 +129,7 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
   const driver = ioc.drivers.get(port);
   const settings = new MotorFields(record, tell).convert(scaleOf(ioc, record, driver, motor, tell));
   reportUnsupported(record, tell);
+  reportUnusedMacros(ioc, record, tell);
   const encoder = driver?.encoders.get(motor);
   if (encoder !== undefined && ![0, motor].includes(Number(encoder.value))) {
     tell(
@@ -135,7 +150,7 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
 
 /** Ports that only the template's name shows to be coordinate systems, for when there is no script to say so. */
 function markCoordinatePorts(ioc: OldIoc): void {
-  for (const { template, macro } of ioc.instances) {
+  for (const { template, macro } of ioc.instances.values()) {
     if (/_cs_.*motor|cs_axis/i.test(template) && !ioc.drivers.has(macro("PORT")))
       ioc.coordinatePorts.add(macro("PORT"));
   }

@@ -49,7 +49,8 @@ function classify(sources: Sources, tell: Tell): Record<Kind, string[]> {
     if (kind === undefined || sources.given.includes(file)) continue;
     attempt(file, tell, () => {
       const text = sources.read(file);
-      if (kind !== "ibek" || isIbek(text)) files[kind].push(file);
+      if (kind !== "ibek" || (isIbek(text) && /pmac|motor/i.test(text))) files[kind].push(file);
+      else if (isIbek(text)) tell("skipped", startOf(file), "", "This IOC has no PMAC");
     });
   }
   return files;
@@ -123,13 +124,11 @@ function restore(sources: Sources, ioc: OldIoc, file: string): void {
       ioc.tell("review", setting.place, subject, "Two saved values disagree, and the later one was taken");
     }
   }
+  const source = startOf(settings?.[0]?.place.file ?? file);
   if (taken > 0)
-    ioc.tell(
-      "assumed",
-      startOf(settings?.[0]?.place.file ?? file),
-      `${taken} values`,
-      "Saved values are the live settings, so they won over the database",
-    );
+    ioc.tell("assumed", source, `${taken} values`, "Saved values are the live settings, so they won over the database");
+  else if (settings !== undefined)
+    ioc.tell("skipped", source, "", "No value in this autosave file is for a record of this IOC");
 }
 
 function applySettings(sources: Sources, ioc: OldIoc, savedFiles: readonly string[]): void {

@@ -17,7 +17,7 @@ const BY_PLC =
 const PERHAPS = "A homing PLC on this controller names no axis and may home this one, so it has home: none";
 
 function homingPlcs(ioc: OldIoc): HomingPlc[] {
-  const instances = ioc.instances
+  const instances = [...ioc.instances.values()]
     .filter(({ template, macro }) => /home/i.test(template) && macro("PLC") !== "")
     .map(({ macro, place }) => ({ prefix: macro("P") || macro("SYS") + macro("DEV"), port: macro("PORT"), place }));
   // In a database that has been expanded, only the records are left to go by.

@@ -97,11 +97,16 @@ class Jinja {
 
 function entityOf(map: unknown, place: Place): Entity {
   const entity = new Map<string, string>();
-  for (const [written, value] of Object.entries(isMap(map) ? map : {})) {
+  const entries = Object.entries(isMap(map) ? map : {});
+  for (const [written, value] of entries) {
+    // Some entities have a parameter TYPE as well as their type.
+    if (written === "TYPE" && entries.some(([other]) => other === "type")) continue;
     // A YAML 1.1 tool reads the key OFF as a boolean, and writes it back as one.
     const key = written.toUpperCase().replace(/^FALSE$/, "OFF");
-    if (entity.has(key)) throw failure(place, `duplicate key: ${key} is given twice, in different cases; keep one`);
-    if (typeof value === "string") entity.set(key, value);
+    if (entity.has(key) && /motor$/i.test(entity.get("TYPE") ?? "")) {
+      throw failure(place, `duplicate key: ${key} is given twice, in different cases; keep one`);
+    }
+    if (value !== null) entity.set(key, typeof value === "string" ? value : "{{ a list or a map }}");
   }
   return entity;
 }

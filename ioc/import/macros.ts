@@ -13,8 +13,8 @@ const CLOSERS: Readonly<Record<string, string>> = { "(": ")", "{": "}" };
 
 export const hasMacro = (text: string): boolean => /\$[({]/.test(text);
 
-/** Where the first of `stops` is, outside quotes and macro references; the text's length if there is none. */
-function findStop(text: string, from: number, stops: string): number {
+/** Where the first of `stops` is, outside macro references and any `quotes`; the text's length if there is none. */
+function findStop(text: string, from: number, stops: string, quotes = ""): number {
   const open: string[] = [];
   let quote = "";
   for (let i = from; i < text.length; i++) {
@@ -22,7 +22,7 @@ function findStop(text: string, from: number, stops: string): number {
     const closer = char === "$" ? CLOSERS[text.charAt(i + 1)] : undefined;
     if (char === "\\") i++;
     else if (quote !== "") quote = char === quote ? "" : quote;
-    else if (char === '"' || char === "'") quote = char;
+    else if (quotes.includes(char) && open.length === 0) quote = char;
     else if (closer !== undefined) open.push(closer);
     else if (char === open.at(-1)) open.pop();
     else if (open.length === 0 && stops.includes(char)) return i;
@@ -38,7 +38,7 @@ export function parseDefinitions(text: string): {
   const definitions = new Map<string, string>();
   const strays: string[] = [];
   for (let from = 0; from < text.length; ) {
-    const end = findStop(text, from, ",");
+    const end = findStop(text, from, ",", `"'`);
     const item = text.slice(from, end).trim();
     const equals = item.indexOf("=");
     if (equals > 0) definitions.set(item.slice(0, equals).trim(), item.slice(equals + 1).trim());

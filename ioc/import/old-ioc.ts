@@ -59,7 +59,8 @@ export class OldIoc {
   readonly cards = new Map<number, Driver>();
   readonly coordinatePorts = new Set<string>();
   readonly records = new Map<string, OldRecord>();
-  readonly instances: Instance[] = [];
+  /** By the row or command, which is also the place of the records that it made. */
+  readonly instances = new Map<Place, Instance>();
   readonly restoreFiles = new Map<string, Place>();
   readonly puts: Setting[] = [];
   /** Every file that it has read. */

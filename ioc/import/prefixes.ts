@@ -10,7 +10,7 @@ const trimmed = (prefix: string): string => prefix.replace(/[:_-]{1,8}$/, "");
 /** The prefix that the site gave the controller's own records. */
 function declaredPrefix({ ioc, port }: FoundAxis): string | undefined {
   const ports = [port, ioc.drivers.get(port)?.link];
-  const candidates = ioc.instances
+  const candidates = [...ioc.instances.values()]
     .filter(
       ({ template, macro }) =>
         /^(?:pmacController|pmacStatus|dls_pmac_asyn_motor)\./i.test(template) && ports.includes(macro("PORT")),
@@ -45,7 +45,10 @@ export function controllerName(axes: readonly [FoundAxis, ...FoundAxis[]]): stri
 /** The prefix of the IOC's statistics records, which has had HEARTBEAT and UPTIME all along; else after a controller. */
 export function iocPrefix(iocs: readonly OldIoc[], firstController: string): string {
   const [only, second] = iocs;
-  const stats = second === undefined ? only?.instances.find(({ template }) => /^iocAdmin/i.test(template)) : undefined;
+  const stats =
+    second === undefined
+      ? [...(only?.instances.values() ?? [])].find(({ template }) => /^iocAdmin/i.test(template))
+      : undefined;
   const declared = trimmed(stats?.macro("IOC") ?? "");
   return usable(declared) ? declared : `${firstController}:IOC`;
 }

@@ -7,6 +7,8 @@ import { failure, type Place } from "./notes.js";
 
 export const MAX_ENTRIES = 100_000;
 export const MAX_WORK = 100_000_000;
+/** How far a search goes around a file that was named alone, which may lie in a home folder. */
+const MAX_NEIGHBOURS = 5000;
 const MAX_NESTING = 32;
 /** A line costs this much beyond its characters, so that a flood of short lines is bounded too. */
 const LINE_COST = 50;
@@ -29,13 +31,13 @@ function entriesOf(folder: string): Dirent[] {
 }
 
 /** The files below a folder, nearest first, as far as the limit allows. Links to folders are not followed. */
-function walk(root: string): { readonly files: string[]; readonly whole: boolean } {
+function walk(root: string, limit: number): { readonly files: string[]; readonly whole: boolean } {
   const files: string[] = [];
   const folders = [root];
   for (const folder of folders) {
     for (const entry of entriesOf(folder)) {
       const path = join(folder, entry.name);
-      if (files.length + folders.length > MAX_ENTRIES) return { files, whole: false };
+      if (files.length + folders.length > limit) return { files, whole: false };
       if (entry.isDirectory() && !IGNORED_FOLDERS.test(entry.name)) folders.push(path);
       else if (!entry.name.startsWith(".") && (entry.isFile() || stat(path)?.isFile())) files.push(path);
     }
@@ -79,7 +81,7 @@ export class Sources {
     for (const path of paths) {
       const stats = stat(path);
       if (stats === undefined) throw new ConfigError([{ path: [], message: "there is no such file or folder" }], path);
-      const { files, whole } = stats.isDirectory() ? walk(resolve(path)) : { files: [], whole: true };
+      const { files, whole } = stats.isDirectory() ? walk(resolve(path), MAX_ENTRIES) : { files: [], whole: true };
       if (!whole)
         throw new ConfigError(
           [{ path: [], message: `there are over ${MAX_ENTRIES} files here; name the IOC's own folder` }],
@@ -107,9 +109,11 @@ export class Sources {
    */
   nearest(name: string, from: string, builds: boolean): string | undefined {
     const names = builds ? standIns(baseName(name)) : [baseName(name)];
-    const candidates = names
-      .flatMap((base) => this.index().get(base.toLowerCase()) ?? [])
-      .filter((file) => file !== from);
+    // What lies nearer to a namesake of `from` belongs to another IOC.
+    const namesakes = this.named(basename(from));
+    const isOurs = (file: string): boolean =>
+      this.given.includes(file) || namesakes.every((other) => closeness(other, file) <= closeness(from, file));
+    const candidates = names.flatMap((base) => this.named(base)).filter((file) => file !== from && isOurs(file));
     const rank = (file: string): number =>
       this.given.includes(file)
         ? Number.MAX_SAFE_INTEGER
@@ -140,9 +144,13 @@ export class Sources {
       throw failure(place, `the files expand past the limit of ${MAX_WORK / 1e6} MB; import fewer at a time`);
   }
 
+  private named(base: string): string[] {
+    return this.index().get(base.toLowerCase()) ?? [];
+  }
+
   private index(): Map<string, string[]> {
     if (this.byName !== undefined) return this.byName;
-    const beside = [...new Set(this.given.map(topOf))].flatMap((top) => walk(top).files);
+    const beside = [...new Set(this.given.map(topOf))].flatMap((top) => walk(top, MAX_NEIGHBOURS).files);
     this.byName = new Map();
     for (const file of new Set([...this.given, ...this.found, ...beside])) {
       const name = basename(file).toLowerCase();

@@ -43,7 +43,7 @@ export class Loader {
   load(name: string, scopes: Scopes, request: Request): void {
     const { place } = request;
     const macro = (key: string): string => this.expandLine(`$(${key}=)`, scopes, place);
-    this.ioc.instances.push({ template: baseName(name), place, macro });
+    this.ioc.instances.set(place, { template: baseName(name), place, macro });
     const file = this.locate(name, request);
     if (file !== undefined) return this.loadFile(file, scopes, request);
     const motorlike = macro("ADDR") !== "" && (macro("MRES") !== "" || macro("M") !== "");
@@ -117,7 +117,8 @@ export class Loader {
   private locate(name: string, { place, folders }: Request): string | undefined {
     const base = baseName(name);
     const stock = STOCK_TEMPLATES.has(base);
-    const file = this.sources.at(name, folders) ?? this.sources.nearest(name, place.file, !stock);
+    const direct = this.sources.at(name, folders);
+    const file = direct ?? this.sources.nearest(name, place.file, !stock);
     if (file === undefined && stock) {
       this.ioc.tell(
         "assumed",
@@ -133,6 +134,13 @@ export class Loader {
         place,
         `${baseName(file)} for ${name}`,
         "A build product was not found, so its source was read",
+      );
+    } else if (file !== undefined && file !== direct && !this.ioc.files.has(file)) {
+      this.ioc.tell(
+        "assumed",
+        { file, line: 1 },
+        `for ${name}`,
+        "A path led nowhere, so the nearest file of that name was read",
       );
     }
     return file;

@@ -1,0 +1,27 @@
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "vitest";
+import { runCli } from "../../support/cli.js";
+import { folderWith } from "../../support/saved-files.js";
+import { IBEK } from "../import/old-ioc.js";
+
+test("an existing file is overwritten only with --force", async () => {
+  const cwd = folderWith({ "old/ioc.yaml": IBEK, "ioc.yaml": "mine" });
+  const args = ["import", "old", "-o", "ioc.yaml"];
+  expect(await runCli(args, { cwd })).toMatchObject({ code: 1, stderr: expect.stringContaining("--force") });
+  expect(readFileSync(join(cwd, "ioc.yaml"), "utf8")).toBe("mine");
+  const forced = await runCli([...args, "--force"], { cwd });
+  expect(forced).toMatchObject({ code: 0, stdout: expect.stringContaining("old/ioc.yaml:5: BL:SLIT:X, motor 1") });
+  expect(readFileSync(join(cwd, "ioc.yaml"), "utf8")).toContain("# From old/ioc.yaml:5");
+});
+
+test("with nothing to import it says why, writes nothing and exits 1", async () => {
+  const cwd = folderWith({ "old/ioc.yaml": IBEK.replace("pmacAsynIPPort", "pmacAsynSSHPort") });
+  const run = await runCli(["import", "old", "-o", "ioc.yaml"], { cwd });
+  expect(run).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("Power PMAC is not supported"),
+    stderr: expect.stringContaining("nothing was imported"),
+  });
+  expect(existsSync(join(cwd, "ioc.yaml"))).toBe(false);
+});
