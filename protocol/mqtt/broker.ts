@@ -4,12 +4,12 @@ import { writeToStream } from "mqtt-packet";
 import { type Caller, type Log, type PutOptions, quoted } from "../../db/index.js";
 import { callerOf, type LogIn, lackOfRoom, type Peer, REFUSAL_CODES, type Refusal } from "./admission.js";
 import { Connection } from "./connection.js";
+import { Courier } from "./courier.js";
 import { decodePut } from "./decode-put.js";
 import { encodeReply } from "./encode.js";
 import { ForeignTopics, mayReadForeign } from "./foreign-topics.js";
 import type { Limits } from "./limits.js";
 import { noticesTo } from "./notices.js";
-import { Courier } from "./outbox.js";
 import { Publisher, type PublisherOptions } from "./publisher.js";
 import type { Subscriber } from "./pv-routes.js";
 

@@ -1,6 +1,7 @@
 import { Duplex } from "node:stream";
+import type { Courier } from "./courier.js";
 import type { Limits } from "./limits.js";
-import { type Courier, Outbox } from "./outbox.js";
+import { Outbox } from "./outbox.js";
 import { PacketSplitter, PacketType, typeOf, Unreleased } from "./wire.js";
 
 /** How much of one client's publishing is handled in a turn of the event loop. */

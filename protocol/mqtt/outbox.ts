@@ -1,4 +1,5 @@
 import type { Writable } from "node:stream";
+import type { Courier, Mailbox } from "./courier.js";
 import type { Payload } from "./encode.js";
 import type { Limits } from "./limits.js";
 import { publishPacket } from "./wire.js";
@@ -21,46 +22,10 @@ export type Burst = Iterator<Buffer | undefined>;
 const MIN_BUFFER_BYTES = 4096;
 /** How much of a backlog or a burst goes into one write. */
 const REFILL_BYTES = 64 * 1024;
-/** How long backlogs and bursts may keep the event loop, in each turn of it. */
-const SLICE_MS = 0.5;
 const STEPS_BETWEEN_CLOCK_READINGS = 16;
 /** What a waiting reply costs beyond its text. */
 const ENTRY_BYTES = 200;
 const NO_BYTES = Buffer.alloc(0);
-
-/** Empties outboxes once the event loop has run what was due, so that a scan cycle is one write to each socket. */
-export class Courier {
-  private readonly due = new Set<Outbox>();
-  private immediate: NodeJS.Immediate | undefined;
-
-  call(outbox: Outbox): void {
-    this.due.add(outbox);
-    this.immediate ??= setImmediate(() => this.run());
-  }
-
-  close(): void {
-    clearImmediate(this.immediate);
-    this.due.clear();
-  }
-
-  private run(): void {
-    const outboxes = [...this.due];
-    this.due.clear();
-    this.immediate = undefined;
-    const owing = outboxes.filter((outbox) => outbox.flush());
-    const until = performance.now() + SLICE_MS;
-    const served: Outbox[] = [];
-    for (const outbox of owing) {
-      if (served.length > 0 && performance.now() > until) this.call(outbox);
-      else {
-        outbox.refill(until);
-        served.push(outbox);
-      }
-    }
-    // Those that were passed over come first in the next turn.
-    for (const outbox of served) if (outbox.flush()) this.call(outbox);
-  }
-}
 
 /** Sends an update to these clients, encoding it once, and not at all for those that are behind. */
 export function deliver(update: Update, outboxes: readonly Outbox[]): void {
@@ -75,7 +40,7 @@ export function deliver(update: Update, outboxes: readonly Outbox[]): void {
 }
 
 /** Everything on its way to one client, in order. Nothing that adds to it ever waits for the client. */
-export class Outbox {
+export class Outbox implements Mailbox {
   /** Bytes `start` to `end` have not been handed to the stream yet. Those before may still be in its hands. */
   private buffer = NO_BYTES;
   private start = 0;
@@ -139,7 +104,6 @@ export class Outbox {
     this.bursts.delete(filter);
   }
 
-  /** Writes what the stream has room for. True when it has room for more of a backlog or a burst. */
   flush(): boolean {
     this.called = false;
     if (this.closed) return false;
