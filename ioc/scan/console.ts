@@ -69,7 +69,7 @@ export function addConsole(
     if (!controller.console) {
       return put.end("denied", `${name}: the console is off; set console: true for ${controller.name} in the config`);
     }
-    const line = String(value).trim();
+    const line = String(value).replace(/\r?\n?$/, "");
     const problem = consoleProblem(line);
     if (problem !== undefined) return put.end("invalid", `${name}: ${problem}`);
     puts.carryOut(put, name, (done) =>

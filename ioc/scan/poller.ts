@@ -105,7 +105,7 @@ export class Poller implements Polls {
     });
     this.badReplies = 0;
     for (const axis of axes) {
-      axis.owed = false;
+      axis.sampled = true;
       // A homing program could start and finish between two cycles.
       axis.wanted = axis.pace.homingProgram === true && axis.motor.program?.starting === true;
     }
@@ -135,7 +135,7 @@ export class Poller implements Polls {
   }
 
   private checkReady(): void {
-    if (this.isReady || !this.slow.allSettled || this.options.axes.some((a) => a.wanted && a.readable)) return;
+    if (this.isReady || !this.slow.allSettled || this.options.axes.some((a) => a.readable && !a.sampled)) return;
     this.isReady = true;
     this.options.ready();
   }

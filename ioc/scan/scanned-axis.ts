@@ -14,6 +14,8 @@ export class ScannedAxis implements Scheduled {
   wanted = false;
   owed = false;
   readable = false;
+  /** It has been read since it became readable. */
+  sampled = false;
   readonly setupItem: SlowItem;
   private setupText = "";
 
@@ -34,7 +36,7 @@ export class ScannedAxis implements Scheduled {
   }
 
   offline(reason: string): void {
-    this.readable = false;
+    this.readable = this.sampled = false;
     this.setupText = "";
     this.listener.offline(reason);
   }

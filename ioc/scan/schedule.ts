@@ -5,7 +5,7 @@ export interface Scheduled {
   pace: Pace;
   /** To be read in the next request. The reader clears it. */
   wanted: boolean;
-  /** At rest and due, but able to wait for its share of a moving cycle. The reader clears it. */
+  /** At rest and due, but able to wait for its share of a moving cycle. */
   owed: boolean;
   /** False while it cannot be read at all. */
   readable: boolean;
@@ -106,12 +106,16 @@ export class Schedule<Axis extends Scheduled> {
     let room = anyMoving ? (movingTick ? Math.max(1, Math.ceil(this.axes.length * share)) : 0) : Infinity;
     for (const axis of this.axes) {
       const { pace } = axis;
-      if (pace.moving ? movingTick : idleTick && axis.owed) axis.wanted = true;
-      if (burstStartMs(pace, nowMs) <= nowMs) axis.wanted = true;
-      if (idleTick && !pace.moving) axis.owed = true;
-      if (axis.owed && axis.readable && !axis.wanted && room > 0) {
+      axis.wanted ||= (pace.moving && movingTick) || burstStartMs(pace, nowMs) <= nowMs;
+      if (axis.wanted || pace.moving || !axis.readable) axis.owed = false;
+      else if (room > 0 && (axis.owed || idleTick)) {
         axis.wanted = true;
+        axis.owed = false;
         room -= 1;
+      } else if (idleTick) {
+        // One whose share has not come in a whole period goes now.
+        axis.wanted = axis.owed;
+        axis.owed = true;
       }
     }
   }

@@ -71,7 +71,8 @@ export class Link {
   async close(): Promise<void> {
     this.closing = true;
     const hangUp = (): void => this.channel?.close(new PmacLinkError("the IOC is shutting down"));
-    const timer = setTimeout(hangUp, this.user.stops.waiting || this.lastWasStop ? CLOSING_MS : 0);
+    // A command in flight is waited for too: it may turn out to have powered a motor that must be killed again.
+    const timer = setTimeout(hangUp, this.user.stops.waiting || this.turnsWithoutPoll > 0 ? CLOSING_MS : 0);
     this.resume?.();
     await this.running;
     clearTimeout(timer);

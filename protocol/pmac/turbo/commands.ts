@@ -124,9 +124,9 @@ export class Commands implements Lane {
     const line = lineful(entries, textOf);
     const statements = line.map((entry) => ({ text: textOf(entry), count: 1 }));
     const results = await runLine(session, statements, true);
-    if (results === undefined) this.joining = false;
+    if ("untraced" in results) this.joining = false;
     for (const [index, entry] of line.entries()) {
-      const ran = results?.[index];
+      const ran = "untraced" in results ? undefined : results[index];
       if (ran?.error !== undefined) this.end(entry, refusal(ran.error));
       else if (ran !== undefined && entry.phase === "waiting") entry.phase = "prepared";
     }
@@ -137,7 +137,7 @@ export class Commands implements Lane {
     const statements = line.map(statementOf);
     for (const entry of line) entry.phase = "committed";
     const results = await runLine(session, statements);
-    if (results === undefined) {
+    if ("untraced" in results) {
       this.joining = false;
       throw new PmacReplyError("the controller refused one of several commands, and did not show which");
     }

@@ -160,14 +160,15 @@ export class TurboDriver {
         if (before.error !== undefined) return refusal(before.error);
         const presentSpeed = parseNumber(before.values[1]);
         if (Number.isNaN(presentSpeed)) throw new MismatchError(`${homeSpeed} was garbled`);
-        if (!isPowered(motor.readStatus(before.values[0])) && !command.mayPower) return UNPOWERED;
+        const status = motor.readStatus(before.values[0]);
+        if (!isPowered(status) && !command.mayPower) return UNPOWERED;
         if (!(await pause())) return undefined;
         if (program?.isHomingFor(number, parseNumber(before.values[2]) !== 0)) return ACCEPTED;
         const setting = speed === undefined ? "" : `${homeSpeed}=${presentSpeed < 0 ? "-" : ""}${speed} `;
         const start = `${setting}${terms} ${powerFirst(motor, command)}${program?.startText ?? `#${number}HM`}`;
         const motion = this.motion(motor, start, command.mayPower, done, program);
         const result = motion.settle(await runAlone(session, motion));
-        if (result?.kind === "accepted") program?.started(number);
+        if (result?.kind === "accepted") program?.started(number, status.homed);
         return result;
       },
     };

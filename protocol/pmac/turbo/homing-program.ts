@@ -12,7 +12,7 @@ const START_MS = 1000;
 
 type Run =
   | { readonly kind: "none" }
-  | { readonly kind: "starting"; sinceMs?: number }
+  | { readonly kind: "starting"; readonly wasHomed: boolean; sinceMs?: number }
   | { readonly kind: "busy" }
   /** It never started, or we ended it. Its variables do not say so. */
   | { readonly kind: "abandoned" };
@@ -47,9 +47,9 @@ export class HomingProgram {
     return `DISABLE PLC ${this.options.plc} ${this.options.busy}=0`;
   }
 
-  started(motor: number): void {
+  started(motor: number, wasHomed: boolean): void {
     this.starter = motor;
-    this.run = { kind: "starting" };
+    this.run = { kind: "starting", wasHomed };
   }
 
   abandoned(): void {
@@ -58,6 +58,13 @@ export class HomingProgram {
 
   forget(): void {
     this.run = { kind: "none" };
+  }
+
+  /** A run too brief for any reading to catch shows only in its motor, which has become homed. */
+  notice(motor: number, homed: boolean): void {
+    if (this.run.kind === "starting" && motor === this.starter && homed && !this.run.wasHomed) {
+      this.run = { kind: "busy" };
+    }
   }
 
   /** What a reading of the variables means, given that the PLC takes a moment to set them. */

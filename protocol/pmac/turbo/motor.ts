@@ -71,6 +71,7 @@ export class Motor {
     if (Number.isNaN(position + velocity + error + busy + failed)) {
       throw new MismatchError(`motor ${this.number}'s reading was garbled`);
     }
+    this.program?.notice(this.number, status.homed);
     if (!this.killed) this.wipedFault = undefined;
     const faulty = status.fault === undefined ? (this.wipedFault ?? status) : status;
     return {

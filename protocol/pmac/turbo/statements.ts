@@ -9,14 +9,23 @@ export type Statement = Query;
 /** A harmless query, to lead a statement that has none of its own. */
 export const LEAD = "I3";
 
+/** Ends a line of several statements. If it is answered although there was an error, the controller went on after that. */
+const END: Statement = { text: LEAD, count: 1 };
+
 export interface Ran {
   readonly values: readonly string[];
   readonly error: number | undefined;
 }
 
+/** One of several statements failed, and the controller did not show which. Any of them may have run. */
+export interface Untraced {
+  /** Their values, if it gave them. */
+  readonly untraced: readonly Ran[];
+}
+
 /** As many of the first items as fit on one line, and always one. */
 export function lineful<T>(items: readonly T[], textOf: (item: T) => string): T[] {
-  let length = -1;
+  let length = END.text.length;
   const overflow = items.findIndex((item) => {
     length += textOf(item).length + 1;
     return length > LINE_ROOM;
@@ -45,24 +54,29 @@ function apportion(statements: readonly Statement[], values: readonly string[], 
 }
 
 /**
- * Sends statements on one line, and gives the result of each that ran; the others may be sent again. Gives undefined
- * when one of several failed and the controller did not show which. `repeatable` says that running one twice is harmless.
+ * Sends statements on one line, and gives the result of each that ran; the others may be sent again. `repeatable` says
+ * that running one twice is harmless.
  */
 export async function runLine(
   session: Session,
   statements: readonly Statement[],
   repeatable = false,
-): Promise<Ran[] | undefined> {
-  const { values, error } = await session.ask(joined(statements));
-  if (values === undefined) return statements.length === 1 ? [{ values: [], error }] : undefined;
+): Promise<Ran[] | Untraced> {
+  const [only] = statements;
+  if (only !== undefined && statements.length === 1) return [await runAlone(session, only)];
+  const line = joined([...statements, END]);
+  const { values, error } = await session.ask(line);
+  if (values === undefined) return { untraced: [] };
+  if (error !== undefined && values.length === line.count)
+    return { untraced: apportion(statements, values, undefined) };
   const ran = apportion(statements, values, error);
   if (ran.length === statements.length) return ran;
   // A controller should drop the rest of the line. Should one go on with it, the rest must not be sent again.
   for (const reply of await session.drain(repeatable)) {
     const rest = statements.slice(ran.length);
-    if (reply.values.length === 0) continue;
-    const expected = joined(rest).count;
-    const fits = reply.error === undefined ? reply.values.length === expected : reply.values.length <= expected;
+    if (reply.values.length === 0 || rest.length === 0) continue;
+    const expected = joined([...rest, END]).count;
+    const fits = reply.error === undefined ? reply.values.length === expected : reply.values.length < expected;
     if (!fits) throw new MismatchError("unexpected text followed an error");
     ran.push(...apportion(rest, reply.values, reply.error));
   }

@@ -21,7 +21,8 @@ interface Halt {
 
 /** A statement, and what to make of its result. */
 interface Step extends Statement {
-  settle(ran: Ran): void;
+  /** Unless `certain`, it may have failed after all, and has to be sent again. */
+  settle(ran: Ran, certain: boolean): void;
 }
 
 /** Stops and kills. However many are asked for, each motor waits here once, so none is ever turned away. */
@@ -57,10 +58,9 @@ export class Stops implements Lane {
     if (steps.length === 0) return this.abortPrograms(session);
     const line = this.singly ? steps.slice(0, 1) : lineful(steps, ({ text }) => text);
     const results = await runLine(session, line, true);
-    this.singly = results === undefined || (this.singly && steps.length > 1);
-    // Some of these may have run without our seeing the status that they began with.
-    if (results === undefined) return;
-    for (const [index, ran] of results.entries()) line[index]?.settle(ran);
+    const untraced = "untraced" in results;
+    this.singly = untraced || (this.singly && steps.length > 1);
+    for (const [index, ran] of (untraced ? results.untraced : results).entries()) line[index]?.settle(ran, !untraced);
   }
 
   abandon(): void {
@@ -75,7 +75,8 @@ export class Stops implements Lane {
     return {
       text: `${LEAD} ${program.endText}`,
       count: 1,
-      settle: () => {
+      settle: (_ran, certain) => {
+        if (!certain) return;
         this.programsToEnd.delete(program);
         program.abandoned();
       },
@@ -86,13 +87,14 @@ export class Stops implements Lane {
   private halting(halt: Halt): Step {
     const { motor, kill } = halt;
     const action = kill ? "K" : motor.killed ? "" : "J/";
-    const settle = ({ values, error }: Ran): void => {
+    const settle = ({ values, error }: Ran, certain: boolean): void => {
       const status = values.length > 0 ? motor.readStatus(values[0]) : undefined;
       if (error !== undefined) return this.refused(halt, error);
       if (action === "J/" && status !== undefined && isKilled(status)) {
         motor.keepFault(status);
         halt.kill = true;
       }
+      if (!certain) return;
       if (action === "K") motor.killed = true;
       const atRest = action === "K" || (!halt.kill && (action === "J/" || motor.killed));
       // A homing PLC that has still to be disabled could undo this, so it is done again afterwards.

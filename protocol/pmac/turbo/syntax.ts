@@ -36,7 +36,8 @@ export const setSpeed = (motor: number, countsPerMs: number): string =>
 
 /** At least 1 ms is written: Ixx20 and Ixx21 must never both be 0, and Ixx21 is not ours to know or change. */
 export function setRamp(motor: number, ms: number): string {
-  if (!(ms >= 0 && ms <= MAX_RAMP_MS)) throw new RangeError(`the ramp must last 0 to ${MAX_RAMP_MS} ms, not ${ms}`);
+  if (typeof ms !== "number" || !(ms >= 0 && ms <= MAX_RAMP_MS))
+    throw new RangeError(`the ramp must last 0 to ${MAX_RAMP_MS} ms, not ${ms}`);
   return assign(motor, Ixx.rampTime, formatNumber(Math.max(1, Math.round(ms * 1000) / 1000)));
 }
 
