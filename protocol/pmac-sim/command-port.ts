@@ -2,7 +2,7 @@ import type { Controller } from "./controller.js";
 import type { Addressing, Context } from "./language/command.js";
 import { ACK, CR, CTRL_X, frameAcknowledgement, frameError, frameValue, LF } from "./language/framing.js";
 import { CONTROL_ACTIONS, CONTROL_REPORTS } from "./language/global-commands.js";
-import { interpret, MAX_LONG_LINE } from "./language/interpreter.js";
+import { Interpreter, MAX_LONG_LINE } from "./language/interpreter.js";
 import type { Picker } from "./picker.js";
 
 /** Text that nobody collects is dropped beyond this. */
@@ -21,6 +21,7 @@ export class CommandPort {
   /** How many values it has ever given. */
   valueCount = 0;
   readonly addressing: Addressing = { motor: 1, system: 1, group: 0 };
+  private readonly interpreter = new Interpreter();
   private output = "";
   private partial = "";
   private resetsSeen = 0;
@@ -54,7 +55,7 @@ export class CommandPort {
   run(line: string, refusable = true): LineResult {
     const values: string[] = [];
     const context = this.context((value) => values.push(value));
-    return { values, error: interpret(line, context, refusable ? this.refusals : undefined) };
+    return { values, error: this.interpreter.run(line, context, refusable ? this.refusals : undefined) };
   }
 
   /** Characters as a host sends them: CR ends a line, LF is ignored, and a control character acts at once. */
@@ -88,7 +89,7 @@ export class CommandPort {
       this.valueCount++;
       if (reply.length < MAX_QUEUED) reply += frameValue(value, controller);
     });
-    const error = interpret(line, context, this.refusals);
+    const error = this.interpreter.run(line, context, this.refusals);
     if (error === undefined) this.queue(reply + frameAcknowledgement(line, controller));
     else this.queue((controller.quirks.has("errorDropsValues") ? "" : reply) + frameError(error, controller));
   }

@@ -7,6 +7,7 @@ import { PROGRAM_COMMANDS } from "./program-commands.js";
 import { Scanner } from "./scanner.js";
 import { VARIABLE_COMMANDS } from "./variable-commands.js";
 
+const MAX_POLLS = 64;
 const MAX_LINE = 255;
 export const MAX_LONG_LINE = 1492;
 
@@ -57,35 +58,59 @@ function refusalOf(attempt: () => void): number | undefined {
   }
 }
 
-/** Runs one line's commands in order, and gives the number of the error that ended it, if any. */
-export function interpret(line: string, context: Context, refusals?: Picker<number>): number | undefined {
-  const { controller, port } = context;
-  const { quirks } = controller;
-  if (/[^\0-\x7f]/.test(line)) return ERR.badCharacter;
-  if (line.length > (quirks.has("longLines") ? MAX_LONG_LINE : MAX_LINE)) return ERR.badCommand;
-  if (controller.source !== "plc") controller.lineCount++;
-  const scanner = new Scanner(line, quirks);
-  let firstRefusal: number | undefined;
+/** A parsed command and its text. */
+interface Step {
+  command: Command;
+  text: string;
+}
 
-  const run = (command: Command, start: number): void => {
-    if (refusals?.armed) {
-      const text = (command.ofMotor ? `#${port.motor}` : "") + scanner.text.slice(start, scanner.at).trim();
-      const code = refusals.pick(text, command.kind === "action");
+/** Runs lines for one port. */
+export class Interpreter {
+  /** Lines of nothing but queries, parsed. Clients poll with the same few over and over. */
+  private readonly polls = new Map<string, Step[]>();
+
+  /** Runs a line's commands in order, and gives the number of the error that ended it, if any. */
+  run(line: string, context: Context, refusals?: Picker<number>): number | undefined {
+    const { controller, port } = context;
+    const { quirks } = controller;
+    if (/[^\0-\x7f]/.test(line)) return ERR.badCharacter;
+    if (line.length > (quirks.has("longLines") ? MAX_LONG_LINE : MAX_LINE)) return ERR.badCommand;
+    if (controller.source !== "plc") controller.lineCount++;
+
+    const run = ({ command, text }: Step): void => {
+      const named = refusals?.armed && (command.ofMotor ? `#${port.motor}` : "") + text;
+      const code = named ? refusals.pick(named, command.kind === "action") : undefined;
       if (code !== undefined) throw new Refusal(code);
-    }
-    command.run(context);
-  };
+      command.run(context);
+    };
+    const continues = quirks.has("errorContinuesLine");
+    let firstRefusal: number | undefined;
+    const lastRefusal = refusalOf(() => {
+      const known = controller.buffers.isOpenFor(port) ? undefined : this.polls.get(line);
+      for (const step of known ?? this.parse(line, context)) {
+        if (continues) {
+          const refusal = refusalOf(() => run(step));
+          firstRefusal ??= refusal;
+        } else run(step);
+      }
+    });
+    return firstRefusal ?? lastRefusal;
+  }
 
-  const lastRefusal = refusalOf(() => {
-    if (quirks.has("errorRejectsLine") && !controller.buffers.isOpenFor(port)) checkSyntax(new Scanner(line, quirks));
+  /** One command at a time, since running one can open a buffer and so change what the next means. */
+  private *parse(line: string, { controller: { buffers, quirks }, port }: Context): Generator<Step> {
+    if (quirks.has("errorRejectsLine") && !buffers.isOpenFor(port)) checkSyntax(new Scanner(line, quirks));
+    const scanner = new Scanner(line, quirks);
+    const steps: Step[] = [];
     while (scanner.peek() !== "") {
       const start = scanner.at;
-      const command = controller.buffers.isOpenFor(port) ? parseIntoBuffer(scanner) : parseOnLine(scanner);
-      if (quirks.has("errorContinuesLine")) {
-        const refusal = refusalOf(() => run(command, start));
-        firstRefusal ??= refusal;
-      } else run(command, start);
+      const command = buffers.isOpenFor(port) ? parseIntoBuffer(scanner) : parseOnLine(scanner);
+      const step = { command, text: scanner.text.slice(start, scanner.at).trim() };
+      steps.push(step);
+      yield step;
     }
-  });
-  return firstRefusal ?? lastRefusal;
+    if (buffers.isOpenFor(port) || steps.some(({ command }) => command.kind !== "query")) return;
+    if (this.polls.size >= MAX_POLLS) this.polls.clear();
+    this.polls.set(line, steps);
+  }
 }

@@ -26,6 +26,8 @@ export class Course {
   private rate = 1;
   private baseMs = 0;
   private baseTime: number;
+  /** One poll asks for the same instant many times. */
+  private latest: (Point & { time: number }) | undefined;
 
   constructor(
     readonly phase: Phase,
@@ -45,6 +47,7 @@ export class Course {
     this.baseMs = this.elapsedMs(now);
     this.baseTime = now;
     this.rate = rate;
+    this.latest = undefined;
   }
 
   elapsedMs(now: number): number {
@@ -63,7 +66,10 @@ export class Course {
 
   /** With the velocity per millisecond of the clock. */
   real(now: number): Point {
-    const { position, velocity } = this.planned(now);
-    return { position, velocity: velocity * this.rate };
+    if (this.latest?.time !== now) {
+      const { position, velocity } = this.planned(now);
+      this.latest = { time: now, position, velocity: velocity * this.rate };
+    }
+    return this.latest;
   }
 }

@@ -113,6 +113,11 @@ describe("an open buffer", () => {
     expect(sim.events("motion")).toHaveLength(1);
   });
 
+  it("fails a poll that worked before it was opened", async () => {
+    const { say } = await startRig();
+    expect(["#1P", "#1P", "OPEN PLC 1", "#1P", "CLOSE", "#1P"].map(say)).toEqual(["0", "0", "", "ERR003", "", "0"]);
+  });
+
   it("only affects the port that opened it", async () => {
     const { sim, say, open } = await startRig();
     sim.command("OPEN PROG 1", { sharedPort: true });
