@@ -25,7 +25,6 @@ export function createProgram(): Command {
     ["demo", "eight simulated axes"],
     ["put AXIS1 5", "from another terminal: move one"],
     ["run --host 192.0.2.10", "a real controller, with no config file"],
-    ["run --help", "each command has help of its own"],
   );
   const program = new Command("pmac-ioc")
     .description("A soft IOC for Delta Tau PMAC motion controllers, serving MQTT and EPICS Channel Access")
@@ -38,5 +37,6 @@ export function createProgram(): Command {
     program.commandsGroup(heading);
     for (const register of commands) register(program);
   }
+  program.commandsGroup("Learn more:").helpCommand("help [command]", "show a command's flags and examples");
   return program;
 }

@@ -4,7 +4,7 @@ import type { MetaPayload, ReplyPayload } from "../../protocol/mqtt/payloads.js"
 import { printable } from "../printable.js";
 import { clientCommand, withIoc } from "./client/command.js";
 import type { ClientFlags, Connection } from "./client/connection.js";
-import { requirePvs } from "./client/names.js";
+import { findPvs, requirePvs } from "./client/names.js";
 import { followAxis } from "./client/progress.js";
 import { valueText } from "./client/show.js";
 import { examples } from "./examples.js";
@@ -43,10 +43,18 @@ async function putToAxis(ioc: Connection, pv: MetaPayload, value: Value, showPro
   }
 }
 
+/** The outcome of a motion, whichever field asked for it, carries a position. */
+async function readbackOf(ioc: Connection, pv: MetaPayload): Promise<MetaPayload> {
+  const { READBACKS } = await import("../../db/motor/requests.js");
+  const field = pv.recordType === "motor" ? READBACKS[pv.field] : undefined;
+  return field === undefined ? pv : ((await findPvs(ioc, [`${pv.record}:${field}`]))[0] ?? pv);
+}
+
 const put = (name: string, words: readonly string[], flags: ClientFlags): Promise<void> =>
   withIoc(flags, async (ioc) => {
     const [pv] = (await requirePvs(ioc, [name])) as [MetaPayload];
     const given = valueFor(pv, words);
+    const readback = await readbackOf(ioc, pv);
     await ioc.expectReplies([pv.name]);
     const showProgress = process.stderr.isTTY === true && !flags.json;
     const { state, result, message, value } = await (pv.recordType === "motor"
@@ -56,7 +64,7 @@ const put = (name: string, words: readonly string[], flags: ClientFlags): Promis
     if (result !== "ok") return fail(`${result}: ${printable(message)}`);
     if (flags.json) return;
     console.log(
-      [name, value === null ? "" : valueText(value, pv), "ok", printable(message)].filter(Boolean).join("  "),
+      [name, value === null ? "" : valueText(value, readback), "ok", printable(message)].filter(Boolean).join("  "),
     );
   });
 

@@ -22,9 +22,12 @@ async function flush(path: string, flags: "r" | "w", text?: string): Promise<voi
   }
 }
 
-/** A new name survives a power cut only once its folder is flushed. Windows cannot open a folder for that. */
+/** A new name survives a power cut only once its folder is flushed. Windows and some network shares cannot do that. */
 async function flushFolder(folder: string): Promise<void> {
-  if (process.platform !== "win32") await flush(folder, "r");
+  if (process.platform === "win32") return;
+  await flush(folder, "r").catch((error: NodeJS.ErrnoException) => {
+    if (error.code !== "EINVAL") throw error;
+  });
 }
 
 /** Makes a folder, and any missing above it, so that they survive a power cut. */

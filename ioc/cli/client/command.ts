@@ -29,6 +29,8 @@ async function passwordFor(user: string | undefined): Promise<string | undefined
 export async function withIoc(flags: ClientFlags, use: (ioc: Connection) => Promise<void>): Promise<void> {
   // A reader such as `head` may leave first.
   process.stdout.on("error", () => process.exit());
+  // A terminal that has closed must not end the process before it has stopped its axis.
+  process.stderr.on("error", () => {});
   const { Connection } = await import("./connection.js");
   await Connection.with({ ...flags, password: await passwordFor(flags.user) }, use);
 }

@@ -37,12 +37,13 @@ function terminal(ioc) {
   const type = (line) => keys("-l", `${line}\r`);
   const shows = (pattern) => expect.poll(() => tmux("capture-pane", "-p")).toMatch(pattern);
   type(`alias pmac-ioc="'${cliCommand().join("' '")}'"`);
-  return { home, keys, type, shows };
+  return { home, tmux, keys, type, shows };
 }
 
 test("put takes negative numbers, labels and arrays, and get reads them back in any spelling", async () => {
   const { cli } = await start();
   expect(await cli("put", "AXIS1", "-2.5")).toMatchObject({ code: 0, stdout: "AXIS1  -2.500 mm  ok\n", stderr: "" });
+  expect(await cli("put", "AXIS2:TWF", "1")).toMatchObject({ code: 0, stdout: "AXIS2:TWF  1.000 mm  ok\n" });
   expect(await cli("put", "AXIS2.DIR", "neg")).toMatchObject({ code: 0 });
   expect(JSON.parse((await cli("put", "TABLE", "1", "-2e-1", "--json")).stdout)).toMatchObject({
     result: "ok",
@@ -145,6 +146,15 @@ test("on a terminal put shows a bar, and Ctrl-C stops the axis", async () => {
   expect(ioc.sim.motor(1).moving).toBe(false);
   type("echo exit $?");
   await shows(/^exit 1/m);
+});
+
+test("closing the terminal stops a jog", async () => {
+  const ioc = await start({ axes: [{ jvel: 0.1 }] });
+  const { tmux, type, shows } = terminal(ioc);
+  type("pmac-ioc put AXIS1:JOGF 1");
+  await shows(/AXIS1 0\.\d+ mm +jogging/);
+  tmux("respawn-pane", "-k");
+  await expect.poll(() => ioc.sim.motor(1).moving).toBe(false);
 });
 
 test("on a terminal the console explains errors, and keeps its history", async () => {
