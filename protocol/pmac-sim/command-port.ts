@@ -72,8 +72,8 @@ export class CommandPort {
   control(character: string): void {
     const { controller } = this;
     const context = this.context(() => {});
-    const report = CONTROL_REPORTS[character.charCodeAt(0)];
-    if (report) this.queue(report(context) + CR + (controller.quirks.has("reportsEndInAck") ? ACK : ""));
+    const report = CONTROL_REPORTS[character.charCodeAt(0)]?.(context);
+    if (report) this.queue(report + CR + (controller.quirks.has("reportsEndInAck") ? ACK : ""));
     CONTROL_ACTIONS[character.charCodeAt(0)]?.(context);
     if (character !== CTRL_X) return;
     this.flush();

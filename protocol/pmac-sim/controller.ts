@@ -20,6 +20,8 @@ export const GLOBAL_FAULTS = {
 
 export type GlobalFault = keyof typeof GLOBAL_FAULTS;
 
+const FEWER_Q_VARIABLES = 1024;
+
 interface Flash {
   variables: Variables;
   buffers: Buffers;
@@ -33,6 +35,7 @@ export class Controller implements MotorHost {
   source: EventSource = "controller";
   /** Counts the resets, so that each port can tell when it has lost its state. */
   resets = 0;
+  saves = 0;
   /** How many command lines hosts have sent. */
   lineCount = 0;
   readonly quirks: ReadonlySet<Quirk>;
@@ -111,11 +114,11 @@ export class Controller implements MotorHost {
   read(letter: Letter, number: number, system: number): number {
     const definition = letter === "M" && this.variables.definitions.get(number);
     if (definition) return this.memory.read(definition);
-    return this.variables[letter][slot(letter, number, system)] ?? 0;
+    return this.variables[letter][this.slot(letter, number, system)] ?? 0;
   }
 
   write(letter: Letter, number: number, system: number, value: number): void {
-    const index = slot(letter, number, system);
+    const index = this.slot(letter, number, system);
     const definition = letter === "M" && this.variables.definitions.get(number);
     const motor = this.motors[motorOf(number) - 1];
     const positionVariable = letter === "M" && motor && (number % 100 === 61 || number % 100 === 62);
@@ -166,6 +169,18 @@ export class Controller implements MotorHost {
     for (const motor of this.motors) motor.kill("command");
   }
 
+  /** What the loss of the last host does, which by default is nothing. */
+  hostsGone(): void {
+    for (const motor of this.motors) {
+      const jogging = motor.moving && !this.systemOf(motor)?.running;
+      if (jogging && this.quirks.has("linkLossStopsJogs")) motor.order({ kind: "stop" });
+      const mode = motor.setting(IXX.flagMode);
+      if (mode & FLAG_MODE.switchesIgnored && this.quirks.has("linkLossRestoresSwitches")) {
+        this.write("I", 100 * motor.number + IXX.flagMode, 1, mode & ~FLAG_MODE.switchesIgnored);
+      }
+    }
+  }
+
   get status(): string {
     const checksumRunning = bit(12, true);
     const first = [...this.globalFaults].reduce(
@@ -177,6 +192,7 @@ export class Controller implements MotorHost {
   }
 
   save(): void {
+    this.saves++;
     this.flash = this.snapshot();
   }
 
@@ -195,6 +211,12 @@ export class Controller implements MotorHost {
       motor.zero = motor.truePosition;
     }
     this.report({ kind: "reset" });
+  }
+
+  private slot(letter: Letter, number: number, system: number): number {
+    const count = letter === "Q" && this.quirks.has("fewerQVariables") ? FEWER_Q_VARIABLES : VARIABLE_COUNT;
+    if (!Number.isInteger(number) || number < 0 || number >= count) refuse();
+    return letter === "Q" ? (system - 1) * VARIABLE_COUNT + number : number;
   }
 
   private snapshot(): Flash {
@@ -218,9 +240,4 @@ export const axisLetter = (motor: number): string => "XYZUVWABC".charAt((motor -
 
 function refuse(): never {
   throw new Refusal();
-}
-
-function slot(letter: Letter, number: number, system: number): number {
-  if (!Number.isInteger(number) || number < 0 || number >= VARIABLE_COUNT) refuse();
-  return letter === "Q" ? (system - 1) * VARIABLE_COUNT + number : number;
 }

@@ -38,6 +38,7 @@ export class CoordinateSystem {
     if (motors.length === 0) throw new Refusal(ERR.noMotors);
     if (motors.some((motor) => !motor.activated)) throw new Refusal(ERR.inactiveMotor);
     if (motors.some((motor) => motor.killed)) throw new Refusal(ERR.openLoopMotor);
+    if (motors.some((motor) => motor.onLimit(1) && motor.onLimit(-1))) throw new Refusal(ERR.bothLimits);
     if (!this.running && motors.some((motor) => motor.moving)) throw new Refusal(ERR.moveUnfinished);
   }
 

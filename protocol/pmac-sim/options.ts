@@ -83,21 +83,44 @@ export function checkAmount(name: string, value: number, low = 0): void {
   throw new RangeError(`${name} must be a number${Number.isFinite(low) ? ` of ${low} or more` : ""}, not ${value}`);
 }
 
+export function checkChoice(name: string, value: unknown, choices: readonly string[]): void {
+  if (choices.includes(value as string)) return;
+  throw new RangeError(`${name} must be one of ${choices.join(", ")}, not ${value}`);
+}
+
+// biome-ignore format: table
+const SETUP_NAMES = Object.keys({
+  travel: 0, position: 0, homed: 0, homeTrigger: 0, speed: 0, homeSpeed: 0, maxAcceleration: 0, abortDeceleration: 0,
+  rampMs: 0, sCurveMs: 0, startDelayMs: 0, ixx: 0, coordinateSystem: 0,
+} satisfies Record<keyof MotorSetup, 0>);
+
+// biome-ignore format: table
+const OPTION_NAMES = Object.keys({
+  port: 0, host: 0, transport: 0, motors: 0, latency: 0, itemLatency: 0, travel: 0, dither: 0, variables: 0,
+  everyMotor: 0, motorSetup: 0, positionVariables: 0, plcs: 0, quirks: 0, record: 0, onEvent: 0, trace: 0, clock: 0,
+} satisfies Record<keyof SimulatorOptions, 0>);
+
 function checkTravel(travel: Travel | undefined): void {
   if (travel === undefined || (typeof travel === "number" ? travel > 0 : travel[0] < travel[1])) return;
   throw new RangeError(`travel must be a positive number of counts, or a rising pair of them, not ${travel}`);
 }
 
-function checkSetup({ travel, coordinateSystem, ixx, ...rest }: MotorSetup): void {
+function checkSetup(setup: MotorSetup): void {
+  for (const name of Object.keys(setup)) checkChoice("A key of a motor's set-up", name, SETUP_NAMES);
+  const { travel, coordinateSystem, ixx, homed: _, homeTrigger = "index", ...amounts } = setup;
+  if (typeof homeTrigger === "number") checkAmount("homeTrigger", homeTrigger, -Infinity);
+  else checkChoice("homeTrigger, unless it is a position,", homeTrigger, ["index", "limit"]);
   checkTravel(travel);
   if (coordinateSystem !== undefined) checkWhole("coordinateSystem", coordinateSystem, 1, SYSTEM_COUNT);
   for (const suffix of Object.keys(ixx ?? {})) checkWhole("A key of ixx", Number(suffix), 0, 99);
-  for (const [name, value] of Object.entries({ ...rest, ...ixx })) {
-    if (typeof value === "number") checkAmount(name, value, -Infinity);
+  for (const [name, value] of Object.entries({ ...amounts, ...ixx })) {
+    if (value !== undefined) checkAmount(name, value, -Infinity);
   }
 }
 
 export function checkOptions(options: SimulatorOptions): void {
+  for (const name of Object.keys(options)) checkChoice("An option", name, OPTION_NAMES);
+  if (options.host === "") throw new RangeError("host must be an address; 0.0.0.0 listens on every interface");
   checkWhole("port", options.port ?? 0, 0, 65535);
   checkWhole("motors", options.motors ?? 0, 0, MOTOR_COUNT);
   for (const name of ["latency", "itemLatency", "dither"] as const) checkAmount(name, options[name] ?? 0);

@@ -1,3 +1,5 @@
+import { checkWhole } from "./options.js";
+
 /** Which commands or requests a fault strikes. */
 export interface FaultAim {
   /** How many. Default 1; Infinity lasts until `clearFaults`. */
@@ -15,6 +17,8 @@ export class Picker<Fault> {
   }
 
   add(fault: Fault, { count = 1, match }: FaultAim = {}): void {
+    if (count !== Infinity) checkWhole("count", count, 0, Number.MAX_SAFE_INTEGER);
+    if (match !== undefined && !(match instanceof RegExp)) throw new RangeError(`match must be a RegExp, not ${match}`);
     if (count > 0) this.waiting.push({ fault, left: count, match });
   }
 

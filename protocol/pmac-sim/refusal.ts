@@ -6,6 +6,7 @@ export const ERR = {
   needsBuffer: 5,
   bufferFull: 6,
   bufferOpen: 7,
+  bothLimits: 10,
   moveUnfinished: 11,
   openLoopMotor: 12,
   inactiveMotor: 13,

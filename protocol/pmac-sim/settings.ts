@@ -20,9 +20,11 @@ export const IXX = {
   homeSpeed: 23,
   flagMode: 24,
   homeOffset: 26,
+  rollover: 27,
   inPositionBand: 28,
   integrationMode: 34,
   limitMargin: 41,
+  servoExtension: 60,
   powerUpEnabled: 80,
   inPositionScans: 88,
   startDelayMs: 92,
@@ -39,7 +41,7 @@ export const FLAG_MODE = {
 
 // biome-ignore format: table
 const GLOBAL_DEFAULTS = {
-  3: 2, 5: 2, 6: 1, 8: 2, 9: 2, 10: 3713991, 16: 5, 17: 5, 63: 1, 64: 1, 68: 15, 7000: 6527, 7002: 3,
+  3: 2, 5: 2, 6: 1, 8: 2, 9: 2, 10: 3713991, 16: 5, 17: 5, 61: 4, 63: 1, 64: 1, 68: 15, 7000: 6527, 7002: 3,
 };
 
 // biome-ignore format: table
@@ -54,6 +56,7 @@ const QUIRK_SETTINGS: Partial<Record<Quirk, Record<number, number>>> = {
   longFormReplies: { 9: 1 },
   noFlushEcho: { 63: 0 },
   fastServo: { 10: 1677653 },
+  averagedVelocity: { 60: 15, 61: 8 },
 };
 
 // biome-ignore format: table
@@ -63,6 +66,21 @@ const NAMED_SETTINGS = [
 
 /** Any value but 0 in I20-I23 tells clients that eight more motors are fitted. */
 const MACRO_IC_ADDRESSES = [0x78400, 0x79400, 0x7a400];
+
+/** I7mn0 of the servo channel of one of the eight on-board motors. */
+function channelOf(motor: number): number | undefined {
+  if (motor > 8) return undefined;
+  return motor <= 4 ? 7000 + 10 * motor : 7100 + 10 * (motor - 4);
+}
+
+/** The home trigger that I7mn2 and I7mn3 choose. Undefined leaves it to the motor's set-up. */
+export function chosenTrigger(motor: number, setting: (variable: number) => number): "index" | "limit" | undefined {
+  const channel = channelOf(motor);
+  if (channel === undefined) return undefined;
+  const [source, flag] = [setting(channel + 2) & 3, setting(channel + 3)];
+  if (source === 1) return "index";
+  return source > 1 && (flag === 1 || flag === 2) ? "limit" : undefined;
+}
 
 /** I7mn2 and I7mn3, from which Diamond's driver learns that it must turn the switches off to home onto one. */
 function captureSettings({ homeTrigger = "index" }: MotorSetup, homeSpeed: number): Record<number, number> {
@@ -90,9 +108,8 @@ export function savedSettings(options: SimulatorOptions): Float64Array {
       if (value !== undefined) values[100 * motor + IXX[name]] = value;
     }
     load(100 * motor, setup.ixx ?? {});
-    if (motor > 8) continue;
-    const channel = motor <= 4 ? 7000 + 10 * motor : 7100 + 10 * (motor - 4);
-    load(channel, captureSettings(setup, values[100 * motor + IXX.homeSpeed] ?? 0));
+    const channel = channelOf(motor);
+    if (channel !== undefined) load(channel, captureSettings(setup, values[100 * motor + IXX.homeSpeed] ?? 0));
   }
   return values;
 }
@@ -107,8 +124,21 @@ const MOTOR_ADDRESSES = new Set([2, 3, 4, 5, 6, 10, 24, 25, 42, 43, 81, 82, 83, 
 export const isAddressSetting = (variable: number): boolean =>
   motorOf(variable) > 0 ? MOTOR_ADDRESSES.has(variable % 100) : GLOBAL_ADDRESSES.has(variable);
 
-const GLOBAL_BITS: Record<number, number> = { 3: 2, 4: 2, 5: 2, 6: 2, 9: 2, 10: 23, 63: 1, 64: 1, 68: 4 };
-const MOTOR_BITS: Record<number, number> = { 0: 1, 8: 23, 9: 23, 11: 23, 12: 23, 28: 23, 34: 1, 88: 8, 92: 23 };
+const GLOBAL_BITS: Record<number, number> = {
+  3: 2,
+  4: 2,
+  5: 2,
+  6: 2,
+  9: 2,
+  10: 23,
+  13: 1,
+  60: 4,
+  61: 8,
+  63: 1,
+  64: 1,
+  68: 4,
+};
+const MOTOR_BITS: Record<number, number> = { 0: 1, 8: 23, 9: 23, 11: 23, 12: 23, 28: 23, 34: 1, 60: 8, 88: 8, 92: 23 };
 
 /** Between these, no motion's arithmetic overflows. */
 const LARGEST_SETTING = 2 ** 47;

@@ -1,14 +1,15 @@
 import { hrtimeMs } from "./clock.js";
 import { CommandPort, isControl } from "./command-port.js";
-import { axisLetter, Controller, type GlobalFault } from "./controller.js";
+import { axisLetter, Controller, GLOBAL_FAULTS, type GlobalFault } from "./controller.js";
 import { describeEvent, EventLog, type EventSource, type SimulatorEvent } from "./events.js";
 import { CR, STX } from "./language/framing.js";
 import type { Motor } from "./motion/motor.js";
 import { isInPosition, motorStatus, trueVelocity } from "./motion/readings.js";
-import type { ReplyFault } from "./network/reply-faults.js";
+import { checkReplyFault, type ReplyFault } from "./network/reply-faults.js";
 import { Server, type Silence } from "./network/server.js";
 import {
   checkAmount,
+  checkChoice,
   checkOptions,
   checkWhole,
   MOTOR_COUNT,
@@ -169,6 +170,7 @@ export class Simulator {
 
   /** Holds a limit switch closed wherever the stage is, or lets it go. */
   pressSwitch(motor: number, side: "positive" | "negative", pressed = true): void {
+    checkChoice("A switch", side, ["positive", "negative"]);
     this.withMotor(motor, (it) => {
       it.stage.pressed[side] = pressed;
       it.plan();
@@ -191,13 +193,19 @@ export class Simulator {
   runProgram(system: number, program: { motors?: readonly number[]; targets?: Record<number, number> } = {}): void {
     checkWhole("A coordinate system", system, 1, SYSTEM_COUNT);
     const { motors = [], targets = {} } = program;
+    const numbers = [...motors, ...Object.keys(targets).map(Number)];
+    for (const number of numbers) checkWhole("A motor's number", number, 1, MOTOR_COUNT);
+    for (const target of Object.values(targets)) checkAmount("A target", target, -Infinity);
     this.act("controller", () => {
       this.controller.system(system).running = true;
-      for (const number of [...motors, ...Object.keys(targets).map(Number)]) {
+      for (const number of numbers) {
         this.withMotor(number, (motor) => {
           if (motor.axis?.system !== system) motor.axis = { system, definition: axisLetter(number) };
           const target = targets[number];
-          if (target !== undefined && !motor.killed) motor.order({ kind: "move", target: target + motor.zero });
+          if (target !== undefined && !motor.killed) {
+            motor.programPosition = target;
+            motor.order({ kind: "move", target: target + motor.zero });
+          }
           motor.plan();
         });
       }
@@ -217,6 +225,7 @@ export class Simulator {
 
   /** Raises or clears a fault bit of `???`. */
   setGlobalFault(fault: GlobalFault, raised = true): void {
+    checkChoice("A global fault", fault, Object.keys(GLOBAL_FAULTS));
     if (raised) this.controller.globalFaults.add(fault);
     else this.controller.globalFaults.delete(fault);
   }
@@ -238,12 +247,13 @@ export class Simulator {
 
   /** Spoils the next reply; `match` picks by the request's whole line. */
   spoilNextReply(fault: ReplyFault, aim?: FaultAim): void {
+    checkReplyFault(fault);
     this.server.replyFaults.add(fault, aim);
   }
 
-  /** Text from a program's `SEND`, or, if `tagged`, from its `CMD`, which puts STX in front. */
+  /** Text from a program's `SEND`, or, if `tagged`, from its `CMD`, which has STX in front while I64 is 1. */
   sendUnsolicited(text: string, { tagged = false } = {}): void {
-    this.server.sendUnsolicited((tagged ? STX : "") + text + CR);
+    this.server.sendUnsolicited((tagged && this.controller.setting(64) ? STX : "") + text + CR);
   }
 
   /** Resets every connection. New ones are still accepted. */
@@ -253,6 +263,7 @@ export class Simulator {
 
   /** Stops answering, on new connections too, until `endSilence`. */
   silence(kind: Silence = "requests"): void {
+    checkChoice("A silence", kind, ["requests", "replies", "held"]);
     this.server.setSilence(kind);
   }
 

@@ -58,7 +58,7 @@ function parseOperand(scanner: Scanner): Expression {
     const argument = parseBracketed(scanner);
     return (context) => finite(apply(argument(context)));
   }
-  const variable = scanner.take(/([IPQM])(?:(\d+)|\()/y);
+  const variable = scanner.take(/([IPQM]) *(?:(\d+)|\()/y);
   if (variable) {
     const number = variable[2] ? () => Number(variable[2]) : parseBracketed(scanner);
     return (context) => context.controller.read(variable[1] as Letter, number(context), context.port.system);

@@ -42,11 +42,11 @@ const ofGroup =
       .join(" ");
 
 /** Control characters that answer with one line, by their codes. */
-export const CONTROL_REPORTS: Readonly<Record<number, (context: Context) => string>> = {
+export const CONTROL_REPORTS: Readonly<Record<number, (context: Context) => string | undefined>> = {
   2: ofGroup(motorStatus),
   3: ({ controller }) => controller.systems.map((system) => system.status).join(" "),
   6: ofGroup(readFollowingError),
-  7: ({ controller }) => controller.status,
+  7: ({ controller }) => (controller.quirks.has("noGlobalReport") ? undefined : controller.status),
   16: ofGroup(readPosition),
   22: ofGroup(readVelocity),
 };

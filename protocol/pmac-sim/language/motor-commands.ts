@@ -1,7 +1,7 @@
 import type { Controller } from "../controller.js";
 import type { Goal } from "../motion/course.js";
 import type { Motor } from "../motion/motor.js";
-import { measuredVelocity, motorStatus } from "../motion/readings.js";
+import { motorStatus, reportedVelocity } from "../motion/readings.js";
 import { ERR, Refusal } from "../refusal.js";
 import { IXX } from "../settings.js";
 import { type Command, type Syntax, syntax } from "./command.js";
@@ -9,8 +9,6 @@ import { formatNumber } from "./numbers.js";
 import type { Scanner } from "./scanner.js";
 
 export type Reading = (motor: Motor, controller: Controller) => string;
-
-const SERVO_UNITS_PER_MS = 8388608;
 
 /** A function of the time, so that `P` and `F` in one request agree. */
 function dither(motor: Motor, { dither: counts, now }: Controller): number {
@@ -26,9 +24,7 @@ export const readPosition: Reading = (motor, controller) =>
 export const readFollowingError: Reading = (motor, controller) =>
   formatCounts(motor.followingError - dither(motor, controller), controller);
 
-/** Counts per servo cycle. */
-export const readVelocity: Reading = (motor, controller) =>
-  formatNumber((measuredVelocity(motor) * controller.setting(10)) / SERVO_UNITS_PER_MS, controller.quirks, 1);
+export const readVelocity: Reading = (motor, controller) => formatNumber(reportedVelocity(motor), controller.quirks, 1);
 
 const reading = (read: Reading): Command => ({
   kind: "query",
@@ -56,6 +52,19 @@ function parseMove(scanner: Scanner, origin: (motor: Motor) => number, counts: n
   return drive((motor) => motor.order({ kind: "move", target: origin(motor) + counts, afterTrigger }));
 }
 
+/** How far a rotary axis is turned, in whole turns, to bring `counts` within half a turn of it. */
+function rollover(motor: Motor, counts: number): number {
+  const turn = motor.host.quirks.has("rolloverWrapsJogs") ? Math.abs(motor.setting(IXX.rollover)) : 0;
+  return turn && turn * Math.round((motor.commanded.position - motor.zero - counts) / turn);
+}
+
+function parseAbsoluteMove(scanner: Scanner): Command {
+  const counts = scanner.takeNumber();
+  if (counts !== undefined) return parseMove(scanner, (motor) => motor.zero + rollover(motor, counts), counts);
+  if (scanner.quirks.has("bareJogRefused")) throw new Refusal();
+  return parseMove(scanner, (motor) => motor.zero + motor.programPosition, 0);
+}
+
 function parseRelativeMove(scanner: Scanner, match: RegExpExecArray): Command {
   const fromActual = (match[1] === "^") !== scanner.quirks.has("relativeJogsSwapped");
   return parseMove(scanner, (motor) => (fromActual ? motor.truePosition : motor.commanded.position), scanner.number());
@@ -63,7 +72,7 @@ function parseRelativeMove(scanner: Scanner, match: RegExpExecArray): Command {
 
 function zeroHere(motor: Motor): void {
   if (!motor.activated) return;
-  motor.zero = motor.commanded.position;
+  motor.zero = motor.host.quirks.has("homeZeroUsesActual") ? motor.truePosition : motor.commanded.position;
   motor.homed = !motor.host.quirks.has("homeZeroLeavesUnhomed");
   motor.plan();
 }
@@ -79,8 +88,7 @@ export const MOTOR_COMMANDS: readonly Syntax[] = [
   syntax(/J *\+/, order({ kind: "jog", direction: 1 })),
   syntax(/J *-/, order({ kind: "jog", direction: -1 })),
   syntax(/J *\//, order({ kind: "stop" })),
-  // With no number it returns to the last program position, which is 0 as no program is ever run.
-  syntax(/J *=/, (scanner) => parseMove(scanner, (motor) => motor.zero, scanner.takeNumber() ?? 0)),
+  syntax(/J *=/, parseAbsoluteMove),
   syntax(/J *([:^])/, parseRelativeMove),
   syntax(/H(?:OME|M)Z/, drive(zeroHere)),
   syntax(/H(?:OME|M)/, drive(home)),

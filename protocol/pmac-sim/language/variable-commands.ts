@@ -102,6 +102,6 @@ function parseStationVariable(scanner: Scanner, match: RegExpExecArray): Command
 }
 
 export const VARIABLE_COMMANDS: readonly Syntax[] = [
-  syntax(/([IPQM])(?:(\d+)|\()/, parseVariable, "IPQM"),
+  syntax(/([IPQM]) *(?:(\d+)|\()/, parseVariable, "IPQM"),
   syntax(/MS *(\d+) *, *M?I(\d+)/, parseStationVariable),
 ];

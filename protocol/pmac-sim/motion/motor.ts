@@ -2,7 +2,7 @@ import type { EventSource, Happening, KillCause } from "../events.js";
 import type { MotorSetup } from "../options.js";
 import type { Quirk } from "../quirks.js";
 import { Refusal } from "../refusal.js";
-import { IXX } from "../settings.js";
+import { chosenTrigger, IXX } from "../settings.js";
 import { Course, type Goal, type Order, type Phase } from "./course.js";
 import { desiredLimitAt, isPastLimit, LIMIT_TOLERANCE, limitAt } from "./limits.js";
 import { type Direction, type Point, Profile } from "./profile.js";
@@ -36,6 +36,8 @@ export class Motor {
   readonly stage: Stage;
   /** The true position that it reports as 0. */
   zero = 0;
+  /** Where the last program sent it, which is where a bare `J=` returns to. */
+  programPosition = 0;
   killed = true;
   homed = false;
   trip: Trip | undefined;
@@ -183,6 +185,7 @@ export class Motor {
     this.halt();
     this.killed = !this.activated || !(this.setting(IXX.powerUpEnabled) & 1);
     this.homed = false;
+    this.programPosition = 0;
     this.trip = undefined;
     this.stoppedOn = undefined;
     this.frozenLimits = { positive: false, negative: false };
@@ -265,7 +268,8 @@ export class Motor {
     course.clipped = clipped;
     if (goal.kind === "home") this.homed = false;
     if (goal.kind === "home" || (goal.kind === "move" && goal.afterTrigger !== undefined)) {
-      course.search = { at: this.stage.triggerAhead(start.position, direction), direction, order };
+      const trigger = chosenTrigger(this.number, (variable) => this.host.setting(variable));
+      course.search = { at: this.stage.triggerAhead(start.position, direction, trigger), direction, order };
     }
     this.plan();
   }

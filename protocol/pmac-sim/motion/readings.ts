@@ -5,7 +5,7 @@ import type { Motor } from "./motor.js";
 
 const BACKGROUND_SCAN_MS = 1;
 const LATE_STATUS_MS = 3;
-const AVERAGING_MS = 113;
+const SERVO_UNITS_PER_MS = 8388608;
 
 export const bit = (number: number, set: boolean): number => (set ? 1 << number : 0);
 
@@ -60,6 +60,7 @@ export function secondStatusWord(motor: Motor): number {
   const warningError = motor.setting(IXX.warningError) / 16 || Infinity;
   return (
     assignmentBits(motor) |
+    bit(13, motor.host.setting(13) !== 0 && isInPosition(motor)) |
     bit(12, motor.stoppedOn === "desired-limit") |
     bit(11, motor.stoppedOn === "limit") |
     bit(10, motor.homed && shownPhase(motor) !== "home") |
@@ -78,13 +79,26 @@ export const motorStatus = (motor: Motor): string => hexWords([firstStatusWord(m
 export const trueVelocity = (motor: Motor): number =>
   motor.stage.stalledAt === undefined ? motor.commanded.velocity : 0;
 
-/** Counts/ms, as the controller measures it. */
-export function measuredVelocity(motor: Motor): number {
-  const { quirks, now } = motor.host;
+/** Counts/ms, over the last `spanMs`. */
+function meanVelocity(motor: Motor, spanMs: number): number {
+  const { now } = motor.host;
   const course = motor.course ?? motor.lastCourse;
-  if (!course || !quirks.has("averagedVelocity") || motor.stage.stalledAt !== undefined) return trueVelocity(motor);
-  const since = Math.max(course.startedAt, now - AVERAGING_MS);
+  if (!course || spanMs === 0 || motor.stage.stalledAt !== undefined) return trueVelocity(motor);
+  const since = Math.max(course.startedAt, now - spanMs);
   const earlier = course.real(since);
-  const beforeCourse = earlier.velocity * (AVERAGING_MS - (now - since));
-  return (motor.commanded.position - earlier.position + beforeCourse) / AVERAGING_MS;
+  const beforeCourse = earlier.velocity * (spanMs - (now - since));
+  return (motor.commanded.position - earlier.position + beforeCourse) / spanMs;
+}
+
+/**
+ * Counts per servo cycle of this motor, which Ixx60 lengthens. The controller adds up 16 x (I60+1) cycles and shifts
+ * the sum by I61. The 7 ms of I60=0 are taken as an instant.
+ */
+export function reportedVelocity(motor: Motor): number {
+  const { host } = motor;
+  const cycleMs = host.setting(10) / SERVO_UNITS_PER_MS;
+  const cycles = 16 * (host.setting(60) + 1);
+  const scale = host.quirks.has("velocityIgnoresShift") ? 1 : cycles / 2 ** host.setting(61);
+  const velocity = meanVelocity(motor, host.setting(60) === 0 ? 0 : cycles * cycleMs);
+  return velocity * cycleMs * (motor.setting(IXX.servoExtension) + 1) * scale;
 }

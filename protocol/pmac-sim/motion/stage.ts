@@ -30,8 +30,7 @@ export class Stage {
   }
 
   /** The next home trigger on the way from `position`; infinitely far if there is none. */
-  triggerAhead(position: number, direction: Direction): number {
-    const { homeTrigger = "index" } = this.setup;
+  triggerAhead(position: number, direction: Direction, homeTrigger = this.setup.homeTrigger ?? "index"): number {
     if (homeTrigger === "index") {
       return (Math.floor((position * direction) / INDEX_SPACING) + 1) * INDEX_SPACING * direction;
     }

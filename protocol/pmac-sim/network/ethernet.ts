@@ -75,7 +75,9 @@ export class EthernetCard {
         const handler = this.handlers[unread.readUInt8(1)];
         const upload = unread[0] === VR_UPLOAD;
         const length = unread.readUInt16BE(6);
-        const dataBytes = !handler?.data || (handler.data === "bytes-on-download" && upload) ? 0 : length;
+        const onDownloadOnly =
+          handler?.data === "bytes-on-download" || this.controller.quirks.has("uploadsCarryNoData");
+        const dataBytes = !handler?.data || (onDownloadOnly && upload) ? 0 : length;
         if (!handler || (!upload && unread[0] !== VR_DOWNLOAD) || dataBytes > MAX_DATA) return undefined;
         if (unread.length < HEADER_BYTES + dataBytes) break;
         const data = unread.subarray(HEADER_BYTES, HEADER_BYTES + dataBytes);
@@ -89,7 +91,10 @@ export class EthernetCard {
   }
 
   private chunk(port: CommandPort): string {
-    return port.take(chunkLength(port.queued, this.controller.quirks.has("chunksRunToEnd")));
+    const { quirks } = this.controller;
+    const chunk = port.take(chunkLength(port.queued, quirks.has("chunksRunToEnd")));
+    const ackJoins = quirks.has("ackJoinsFullChunk") && chunk.length === MAX_CHUNK && !chunk.endsWith(ACK);
+    return ackJoins && port.queued.startsWith(ACK) ? chunk + port.take(1) : chunk;
   }
 
   private orNothing(text: string): string {
@@ -97,8 +102,9 @@ export class EthernetCard {
   }
 
   private respond(data: Buffer, port: CommandPort): string {
+    const { saves, quirks } = this.controller;
     sendLine(data, port);
-    return this.chunk(port);
+    return this.controller.saves !== saves && quirks.has("saveAnswersNul") ? NUL : this.chunk(port);
   }
 
   private respondToControl(code: number, port: CommandPort): string {

@@ -1,4 +1,5 @@
 import { CR } from "../language/framing.js";
+import { checkAmount, checkChoice, checkWhole } from "../options.js";
 
 /** What can befall a reply. The request itself has always run. */
 export type ReplyFault =
@@ -10,6 +11,20 @@ export type ReplyFault =
   /** `truncated`: only the first half comes. `lost`: nothing does. `reset`: the connection is reset instead. */
   | { kind: "truncated" | "lost" | "reset" }
   | { kind: "rewritten"; rewrite(reply: string): string };
+
+const KINDS = ["late", "split", "garbled", "short", "long", "truncated", "lost", "reset", "rewritten"];
+
+/** A fault strikes long after it was planted, when there is nobody left to throw to. */
+export function checkReplyFault(fault: ReplyFault): void {
+  checkChoice("A reply fault's kind", fault.kind, KINDS);
+  if (fault.kind === "late") checkAmount("ms", fault.ms);
+  if (fault.kind === "split") {
+    checkWhole("bytes", fault.bytes ?? 1, 1, Number.MAX_SAFE_INTEGER);
+    checkAmount("gapMs", fault.gapMs ?? 0);
+  }
+  if (fault.kind === "rewritten" && typeof fault.rewrite !== "function")
+    throw new RangeError("rewrite must be a function");
+}
 
 export interface Piece {
   /** The wait before it is sent. */
@@ -40,7 +55,7 @@ export function spoil(reply: string, fault: ReplyFault | undefined): Piece[] {
     case "late":
       return [{ afterMs: fault.ms, text: reply }];
     case "split":
-      return split(reply, Math.max(1, fault.bytes ?? half), fault.gapMs ?? 2);
+      return split(reply, fault.bytes ?? half, fault.gapMs ?? 2);
     case "garbled":
       return atOnce(garble(reply));
     case "short":

@@ -23,6 +23,8 @@ export type Silence = "requests" | "replies" | "held";
 /** A client that floods is not read from while this many of its requests wait. */
 const MAX_WAITING = 64;
 const MAX_SOCKETS = 256;
+const FEW_SOCKETS = 4;
+const IDLE_EXPIRY_MS = 10_000;
 
 interface Job {
   connection: Connection;
@@ -53,6 +55,7 @@ export class Server {
   private cancelReply: (() => void) | undefined;
   private freeAtMs = 0;
   private lastId = 0;
+  private deadSockets = 0;
 
   constructor(
     private readonly controller: Controller,
@@ -89,7 +92,7 @@ export class Server {
     this.jobs = [];
     for (const connection of this.connections) {
       connection.reset();
-      this.forget(connection);
+      this.forget(connection, false);
     }
   }
 
@@ -97,6 +100,7 @@ export class Server {
   powerUp(): void {
     if (this.card) this.dropConnections();
     this.card?.powerUp();
+    this.deadSockets = 0;
   }
 
   setSilence(silence: Silence | undefined): void {
@@ -118,19 +122,25 @@ export class Server {
   }
 
   private accept(socket: Socket): void {
-    const { quirks } = this.controller;
+    const { quirks, clock } = this.controller;
     const port = quirks.has("separatePorts") ? new CommandPort(this.controller, this.refusals) : this.sharedPort;
     const connection = new Connection(++this.lastId, socket, port);
     socket.on("error", () => {
       this.jobs = this.jobs.filter((job) => job.connection !== connection);
     });
-    if (this.connections.size >= (quirks.has("fourSockets") ? 4 : MAX_SOCKETS)) return connection.reset();
+    const slots = quirks.has("fourSockets") || quirks.has("deadSocketsKeepSlots") ? FEW_SOCKETS : MAX_SOCKETS;
+    if (this.connections.size + this.deadSockets >= slots) return connection.reset();
     this.connections.add(connection);
     this.report({ kind: "connect", connection: connection.id });
     const read = this.card?.reader() ?? asciiReader();
-    socket.on("close", () => this.forget(connection));
+    socket.on("close", (failed) => this.forget(connection, !failed && socket.readableEnded));
+    let heardAt = clock.now();
     socket.on("data", (bytes) => {
       const arrivedMs = hrtimeMs();
+      if (quirks.has("idleSocketsExpire")) {
+        if (clock.now() - heardAt >= IDLE_EXPIRY_MS) return connection.reset();
+        heardAt = clock.now();
+      }
       const requests = read(bytes);
       if (!requests) return connection.reset();
       if (this.silence === "requests") return;
@@ -139,17 +149,13 @@ export class Server {
     });
   }
 
-  private forget(connection: Connection): void {
+  private forget(connection: Connection, orderly: boolean): void {
     if (!this.connections.delete(connection)) return;
     const { controller } = this;
     this.report({ kind: "disconnect", connection: connection.id });
     if (connection.port !== this.sharedPort) controller.buffers.close(connection.port.addressing);
-    if (this.connections.size > 0 || !controller.quirks.has("linkLossStopsJogs")) return;
-    this.hooks.act(() => {
-      for (const motor of controller.motors) {
-        if ((motor.pending?.goal.kind ?? motor.course?.phase) === "jog") motor.order({ kind: "stop" });
-      }
-    });
+    if (!orderly && controller.quirks.has("deadSocketsKeepSlots")) this.deadSockets++;
+    if (this.connections.size === 0) this.hooks.act(() => controller.hostsGone());
   }
 
   private admit(job: Job): void {

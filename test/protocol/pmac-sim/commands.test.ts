@@ -69,6 +69,11 @@ describe("on-line commands", () => {
     expect(sim.events("motion")).toMatchObject([{ motor: 1, target: 1 }]);
   });
 
+  it("ignores spaces between a variable's letter and its number", async () => {
+    const { say } = await startRig();
+    expect(say("P 1 = I 122 + 1 P 1")).toBe("33");
+  });
+
   it("keeps the addressed motor from line to line", async () => {
     const { say } = await startRig({ motorSetup: { 2: { position: -5797.53125 } } });
     say("#2");
@@ -144,6 +149,16 @@ describe("a running program", () => {
     for (const line of ["#1J=5", "#1J/", "#1HM", "#1K", "OPEN PROG 8"]) expect(say(line)).toBe("ERR001");
     expect(say("#2J=5")).toBe("");
     expect(say("&2A M5280 #1J=5")).toBe("0");
+  });
+
+  it("does not start while a motor has both limits set", async () => {
+    const { sim, say } = await startRig();
+    say("&1#1->X OPEN PROG 1 X1 CLOSE");
+    sim.pressSwitch(1, "positive");
+    sim.pressSwitch(1, "negative");
+    expect(say("B1R")).toBe("ERR010");
+    sim.pressSwitch(1, "negative", false);
+    expect(say("B1R M5180")).toBe("1");
   });
 
   it("is aborted at Ixx15, which powers the killed motors of that system alone", async () => {

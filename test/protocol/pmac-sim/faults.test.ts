@@ -161,6 +161,13 @@ describe("link faults", () => {
     expect(await wire.send(GETBUFFER)).toBe("32\r\x06");
   });
 
+  it("tag a program's text only while I64 is 1", async () => {
+    const { sim, wire, say } = await startWired();
+    say("I64=0");
+    sim.sendUnsolicited("7", { tagged: true });
+    expect(await wire.ask("cid")).toBe("7\r603382\r\x06");
+  });
+
   it("lose requests in a silence", async () => {
     const { sim, wire } = await startWired();
     sim.silence();

@@ -114,6 +114,33 @@ describe("a move", () => {
     expect(say("#1P")).toBe("5000");
   });
 
+  it.each([
+    ["", "4.4"],
+    ["I160=3", "17.7"],
+    ["I60=15 I61=8", "4.4"],
+    ["I60=15", "70.8"],
+  ])("reports V in the motor's own servo cycles: %s", async (settings, velocity) => {
+    const { say, wait } = await startRig({ everyMotor: PLAIN });
+    say(`${settings} J+`);
+    wait(1000);
+    expect(say("V")).toBe(velocity);
+  });
+
+  it("shows foreground in-position only with I13=1", async () => {
+    const { say } = await startRig({ everyMotor: PLAIN });
+    expect(say("? I13=1 ? K ?")).toBe("892000000001 892000002001 850000000000");
+  });
+
+  it("returns to the last program position at a bare J=", async () => {
+    const { sim, say, wait } = await startRig({ everyMotor: PLAIN });
+    sim.runProgram(1, { targets: { 1: 300 } });
+    for (const line of ["P", "A J=900", "J="]) {
+      say(line);
+      wait(1000);
+    }
+    expect(say("P")).toBe("300");
+  });
+
   it("waits Ixx88 scans before it is in position", async () => {
     const { say, wait } = await startPlain({ ixx: { 88: 5 } });
     say("#1J=5000");
@@ -230,6 +257,17 @@ describe("homing", () => {
     say("HM");
     wait(5000);
     expect(say("?")).toBe("A92000000801");
+  });
+
+  it.each<[string, MotorSetup, string, number]>([
+    ["the switch", {}, "I7012=2 I7013=1 I124=$20001", 2500],
+    ["an index mark", { homeTrigger: "limit" }, "I7012=1", 1000],
+    ["the home flag", { homeTrigger: 700 }, "I7012=10 I7013=0", 700],
+  ])("finds %s when I7mn2 and I7mn3 say so", async (_, setup, settings, truePosition) => {
+    const { sim, say, wait } = await startRig({ everyMotor: { ...PLAIN, travel: 2500, ...setup } });
+    say(`${settings} HM`);
+    wait(5000);
+    expect(sim.motor(1)).toMatchObject({ homed: true, position: 0, truePosition });
   });
 
   it("is done on the spot by HMZ", async () => {

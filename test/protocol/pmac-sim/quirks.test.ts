@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, it } from "vitest";
 import { describeQuirk, QUIRKS, type Quirk } from "../../../protocol/pmac-sim/index.js";
-import { FLUSH, GETBUFFER, getResponse, hex, PLAIN, startWired } from "./rig.js";
+import { FLUSH, GETBUFFER, getResponse, hex, type openWire, PLAIN, READREADY, startWired } from "./rig.js";
 
 type Probe = (rig: Awaited<ReturnType<typeof startWired>>) => unknown;
 
@@ -25,6 +25,14 @@ const maybe =
     return text;
   };
 
+/** Sends a last request, and tells whether it was answered before the connection ended. */
+async function isServed({ socket, closed }: Awaited<ReturnType<typeof openWire>>) {
+  const before = socket.bytesRead;
+  socket.end(getResponse(""));
+  await closed;
+  return socket.bytesRead > before;
+}
+
 // biome-ignore format: table
 const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = {
   factoryFraming: [steps("I3 I6"), "2 1", "1 3"],
@@ -35,6 +43,12 @@ const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = 
   flushAnswersCtrlX: [reply(FLUSH), "@", "\x18"],
   emptyBufferAnswersNul: [maybe(GETBUFFER), "@", "\0@"],
   chunksRunToEnd: [reply("I3=3 I122"), "\n", "\n10\r\x06"],
+  ackJoinsFullChunk: [async ({ wire }) => (await wire.ask("P0..699", 1400)).slice(1398), "0\r", "0\r\x06"],
+  saveAnswersNul: [async ({ wire }) => [await wire.ask("save"), await wire.send(READREADY, 2)], ["\x06", "\0\0"], ["\0", "\x01\0"]],
+  uploadsCarryNoData: [
+    async ({ wire }) => (await wire.send(Buffer.concat([hex("C0 B5 0000 0000 0008"), READREADY, hex("C0 B4 0000 0000 0002")]), 3)).slice(0, 3),
+    "@\xc0\xc2", "@\0\0",
+  ],
   bigEndianMasks: [
     async ({ wire }) => (await wire.send(hex("40 BA 0000 0001 0004 01000000"))) && wire.send(hex("C0 B4 0000 0000 0004")),
     "\x01\0\0\0", "\0\0\0\x01",
@@ -44,12 +58,37 @@ const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = 
   fourSockets: [
     async ({ open }) => {
       for (let count = 1; count < 4; count++) await (await open()).ask("");
-      const { socket, closed } = await open();
-      socket.end(getResponse(""));
-      await closed;
-      return socket.bytesRead;
+      return isServed(await open());
     },
-    1, 0,
+    true, false,
+  ],
+  deadSocketsKeepSlots: [
+    async ({ sim, wire, open }) => {
+      await wire.ask("");
+      wire.socket.resetAndDestroy();
+      await expect.poll(() => sim.connections).toBe(0);
+      const answers = [];
+      for (let count = 0; count < 4; count++) {
+        answers.push(await isServed(await open()));
+        await expect.poll(() => sim.connections).toBe(0);
+      }
+      for (let count = 0; count < 3; count++) await (await open()).ask("");
+      sim.dropConnections();
+      answers.push(await isServed(await open()));
+      sim.powerCycle();
+      return [...answers.slice(3), await isServed(await open())];
+    },
+    [true, true, true], [true, false, true],
+  ],
+  idleSocketsExpire: [
+    async ({ wire, wait }) => {
+      for (const ms of [0, 9999, 9999, 10_000]) {
+        await wire.ask("");
+        wait(ms);
+      }
+      return isServed(wire);
+    },
+    true, false,
   ],
   unsolicitedPushed: [
     async (rig) => {
@@ -60,16 +99,18 @@ const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = 
     "@", "HI\r@",
   ],
   reportsEndInAck: [reply(hex("C0 C4 0007 0000 0000")), "001000000800\r", "001000000800\r\x06"],
+  noGlobalReport: [reply(hex("C0 C4 0007 0000 0000")), "001000000800\r", "@"],
   linkLossStopsJogs: [
     async ({ sim, wire, wait }) => {
-      await wire.ask("J+");
+      await wire.ask("#1J+ #2J=9000");
       wait(200);
       sim.dropConnections();
       wait(200);
-      return sim.motor(1).moving;
+      return [sim.motor(1).moving, sim.motor(2).moving];
     },
-    true, false,
+    [true, true], [false, false],
   ],
+  linkLossRestoresSwitches: [async ({ sim, wire, say }) => { await wire.ask("I124=$20001"); sim.dropConnections(); return say("I124"); }, "$20001", "$1"],
   longLines: [steps("P1".padEnd(1492)), "ERR003", "0"],
   errorDropsValues: [reply("P1 oops"), "0\r\x07ERR003\r", "\x07ERR003\r"],
   errorRejectsLine: [steps("P1=1 oops", "P1"), "1", "0"],
@@ -80,13 +121,17 @@ const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = 
   hexSpansSpaces: [steps("P1=$1 A", "P1"), "1", "26"],
   bareFractions: [steps("P1=-0.5 P1"), "-0.5", "-.5"],
   coarseFloats: [steps("I122=0.2 I122"), "0.2", "0.199999988079"],
+  fewerQVariables: [({ say }) => [say("Q1023"), say("Q1024"), say("Q1024=1")], ["0", "0", ""], ["0", "ERR003", "ERR003"]],
   spareStatusBits: [steps("?"), "892000000001", "892043000011"],
   openBufferRefusesAll: [steps("OPEN PLC 1", "#1?"), "892000000001", "ERR003"],
   otherRefusalCode: [({ sim, say }) => { sim.runProgram(1, { motors: [1] }); return say("#1J/"); }, "ERR001", "ERR011"],
   undefinedPositionWriteFails: [steps("M162->* M162=1"), "", "ERR003"],
   relativeJogsSwapped: [steps("J+", 200, "J^1000", 1000, "P"), "2497.5", "2500"],
+  bareJogRefused: [steps("J="), "", "ERR003"],
+  rolloverWrapsJogs: [steps("I127=3600 J=3500", 1000, "P"), "3500", "-100"],
   onlyStopEnables: [steps("K J=5", 1000, "P"), "5", "0"],
   homeZeroLeavesUnhomed: [steps("HMZ M145"), "1", "0"],
+  homeZeroUsesActual: [({ sim, say, wait }) => { sim.settleWithError(1, 4); say("J=50"); wait(1000); return say("HMZ P"); }, "-4", "0"],
   overrideSparesJogs: [steps("%0 J=5", 1000, "P"), "0", "5"],
   maxVelocityCapsJogs: [steps("I116=5 J+", 200, "V"), "4.4", "2.2"],
   accelerationLimitsPeak: [steps("I119=0.05 I121=50 J=9000", 1100, "M140"), "1", "0"],
@@ -97,6 +142,7 @@ const CASES: Record<Quirk, [probe: Probe, without: unknown, withIt: unknown]> = 
   staleUntilStart: [steps("I192=10 J=5", "M140", 9, "M140"), "0", "1"],
   lateInPosition: [steps("J=5000", 601, "M140"), "1", "0"],
   averagedVelocity: [steps("J=5000", 600, "V"), "0", "2.5"],
+  velocityIgnoresShift: [steps("I61=5 J+", 200, "V"), "2.2", "4.4"],
 };
 
 it.each(QUIRKS)("%s changes what it says it does", async (quirk) => {

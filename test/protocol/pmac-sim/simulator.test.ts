@@ -1,5 +1,10 @@
 import { describe, expect, it, onTestFinished, vi } from "vitest";
-import { type SimulatorEvent, type SimulatorOptions, startSimulator } from "../../../protocol/pmac-sim/index.js";
+import {
+  type Simulator,
+  type SimulatorEvent,
+  type SimulatorOptions,
+  startSimulator,
+} from "../../../protocol/pmac-sim/index.js";
 import { getResponse, openWire, PLAIN, startRig, startWired } from "./rig.js";
 
 const hrtimeMs = () => Number(process.hrtime.bigint()) / 1e6;
@@ -22,6 +27,11 @@ describe("options", () => {
     [{ travel: [5, -5] }, "travel must be"],
     [{ motorSetup: { 0: {} } }, "A motor's number must be"],
     [{ everyMotor: { speed: Infinity } }, "speed must be a number"],
+    [{ everyMotor: { speed: "5" as never } }, "speed must be a number"],
+    [{ everyMotor: { sped: 5 } as never }, "set-up must be one of travel, position,"],
+    [{ everyMotor: { homeTrigger: "flag" as never } }, "must be one of index, limit, not flag"],
+    [{ latancy: 1 } as never, "An option must be one of port, host,"],
+    [{ host: "" }, "host must be an address"],
     [{ variables: { X1: 1 } }, "X1 is not a variable"],
     [{ quirks: ["odd" as never] }, "There is no quirk odd"],
   ])("are checked: %o", (options, message) => expect(startSimulator({ port: 0, ...options })).rejects.toThrow(message));
@@ -126,4 +136,22 @@ describe("limits", () => {
     await (await open()).closed;
     expect(sim.connections).toBe(256);
   });
+});
+
+it.each<[(sim: Simulator) => unknown, string]>([
+  [(sim) => sim.spoilNextReply({ kind: "slow" as never }), "kind must be one of late, split,"],
+  [(sim) => sim.spoilNextReply({ kind: "late" } as never), "ms must be a number of 0 or more, not undefined"],
+  [(sim) => sim.spoilNextReply({ kind: "split", bytes: 0 }), "bytes must be a whole number"],
+  [(sim) => sim.spoilNextReply({ kind: "rewritten" } as never), "rewrite must be a function"],
+  [(sim) => sim.refuseNext(3, { match: "J(" as never }), "match must be a RegExp"],
+  [(sim) => sim.refuseNext(3, { count: Number.NaN }), "count must be a whole number"],
+  [(sim) => sim.silence("all" as never), "must be one of requests, replies, held, not all"],
+  [(sim) => sim.setGlobalFault("fire" as never), "must be one of servoError, watchdog,"],
+  [(sim) => sim.pressSwitch(1, "high" as never), "must be one of positive, negative, not high"],
+  [(sim) => sim.runProgram(1, { motors: [1, 33] }), "from 1 to 32, not 33"],
+  [(sim) => sim.runProgram(1, { targets: { 1: Number.NaN } }), "A target must be a number, not NaN"],
+])("a control that is misused says why and changes nothing: %#", async (misuse, message) => {
+  const { sim, wire } = await startWired();
+  expect(() => misuse(sim)).toThrow(message);
+  expect(await wire.ask("#1J/ ? M5180 ???")).toBe("892000000001\r0\r001000000800\r\x06");
 });
