@@ -1,5 +1,12 @@
-import type { Duplex } from "node:stream";
-import { Aedes, type AuthenticateError, type Client, type ConnectPacket, type PublishPacket } from "aedes";
+import { type Duplex, Readable } from "node:stream";
+import {
+  Aedes,
+  type AuthenticateError,
+  type Client,
+  type ConnectPacket,
+  type PublishPacket,
+  type Subscription,
+} from "aedes";
 import { writeToStream } from "mqtt-packet";
 import { type Caller, type Log, type PutOptions, quoted } from "../../db/index.js";
 import { callerOf, type LogIn, lackOfRoom, type Peer, REFUSAL_CODES, type Refusal } from "./admission.js";
@@ -7,7 +14,9 @@ import { Connection } from "./connection.js";
 import { Courier } from "./courier.js";
 import { decodePut } from "./decode-put.js";
 import { encodeReply } from "./encode.js";
-import { ForeignTopics, mayReadForeign } from "./foreign-topics.js";
+import { FilterQuota } from "./filter-quota.js";
+import { detached, ForeignTopics, mayReadForeign } from "./foreign-topics.js";
+import { Holdings } from "./holdings.js";
 import type { Limits } from "./limits.js";
 import { noticesTo } from "./notices.js";
 import { Publisher, type PublisherOptions } from "./publisher.js";
@@ -27,17 +36,21 @@ interface Arrival {
 
 interface Session extends Subscriber {
   readonly caller: Caller;
-  readonly filters: Set<string>;
 }
 
 /** A publish that is renamed to this is acknowledged, and reaches nobody. */
 const SINK = "$SYS/sink";
+/** A subscription that is replaced by this is granted, and gets nothing from aedes. */
+const NOWHERE: Subscription = { topic: "$SYS/nowhere", qos: 0 };
 const SUBSCRIPTION_REFUSED = 128;
 /** A reply repeats a put's topic, and subscribers disconnect on a topic with any of these. */
 const UNFIT_IN_TOPIC = /[#+\p{Cc}\p{Noncharacter_Code_Point}]/u;
 
 // By default it builds 65,536 small buffers for the first CONNACK.
 Object.assign(writeToStream, { cacheNumbers: false });
+
+/** No filter begins with `$`, so this is none of the publisher's bursts. */
+const foreignBurst = (filter: string): string => `$${filter}`;
 
 function replayOf({ cmd, retain, dup }: PublishPacket): PutOptions["replay"] {
   if (cmd !== "publish") return "will";
@@ -53,13 +66,14 @@ export class Broker {
   private readonly aedes: Aedes;
   private readonly publisher: Publisher;
   private readonly foreign: ForeignTopics;
+  private readonly quota: FilterQuota<Session>;
+  private readonly holdings: Holdings;
   private readonly courier = new Courier();
   private readonly connections = new Set<Connection>();
   private readonly arrivals = new Map<Connection, Arrival>();
   private readonly sessions = new Map<Client, Session>();
   /** As `sessions`, but kept after the connection has closed, which is when a Will is published. */
   private readonly known = new WeakMap<Client, Session>();
-  private subscriptions = 0;
   private closing: Promise<void> | undefined;
   /** Logs a warning that clients can cause, without letting them flood the log. */
   readonly notice: (message: string) => void;
@@ -67,6 +81,12 @@ export class Broker {
   static async start(options: BrokerOptions): Promise<Broker> {
     const broker = new Broker(options);
     await broker.aedes.listen();
+    Object.assign(Reflect.get(broker.aedes, "persistence"), {
+      // Stored Wills are for a cluster. After a step of the wall clock, aedes would publish those of living clients.
+      putWill: async () => {},
+      // Its store is empty, but it would still build a matcher for each filter.
+      createRetainedStreamCombi: () => Readable.from([]),
+    });
     return broker;
   }
 
@@ -74,10 +94,15 @@ export class Broker {
     this.notice = noticesTo(options.log);
     this.publisher = new Publisher(options);
     this.foreign = new ForeignTopics(options.limits);
+    this.quota = new FilterQuota(options.topics, options.limits, (filter) => this.publisher.concerns(filter));
+    this.holdings = new Holdings(options.limits.heldBytes);
     this.aedes = new Aedes({
       // With a limit, aedes queues what is beyond it, and overflows the stack emptying that queue.
       concurrency: 0,
       maxClientsIdLength: options.limits.clientIdBytes,
+      maxTopicLevels: options.limits.topicLevels,
+      // The connection counts these, and names the limit.
+      maxInflightInbound: 0,
       preConnect: (client, packet, done) => done(null, this.greet(client, packet)),
       authenticate: (client, username, password, done) => {
         void this.admit(client, username, password).then((refusal) => {
@@ -87,7 +112,7 @@ export class Broker {
         });
       },
       authorizePublish: (client, packet, done) => done(this.receive(client, packet)),
-      authorizeSubscribe: (client, wanted, done) => done(null, this.allow(client, wanted.topic) ? wanted : null),
+      authorizeSubscribe: (client, wanted, done) => done(null, this.allow(client, wanted)),
       authorizeForward: (client, packet) => {
         const session = this.sessions.get(client);
         return session !== undefined && mayReadForeign(session.grant) ? packet : null;
@@ -96,13 +121,14 @@ export class Broker {
     this.aedes.on("subscribe", (wanted, client) => {
       const session = this.sessions.get(client);
       for (const { topic, qos } of wanted)
-        if (session !== undefined && Number(qos) !== SUBSCRIPTION_REFUSED) this.publisher.subscribe(session, topic);
+        if (session !== undefined && Number(qos) !== SUBSCRIPTION_REFUSED) this.subscribe(session, topic);
     });
     this.aedes.on("unsubscribe", (filters, client) => {
       const session = this.sessions.get(client);
+      if (session === undefined) return;
       for (const filter of filters) {
-        if (!session?.filters.delete(filter)) continue;
-        this.subscriptions -= 1;
+        this.quota.release(session, filter);
+        session.outbox.cancelBurst(foreignBurst(filter));
         this.publisher.unsubscribe(session, filter);
       }
     });
@@ -115,7 +141,7 @@ export class Broker {
 
   accept(stream: Duplex, peer: Peer): void {
     if (this.closing !== undefined) return void stream.destroy();
-    const { limits, log } = this.options;
+    const { limits } = this.options;
     // The oldest gives way, so that idle connections cannot keep a real client out.
     if (this.arrivals.size >= limits.arrivals) {
       const [oldest] = this.arrivals.keys();
@@ -123,12 +149,15 @@ export class Broker {
       if (oldest !== undefined) this.settle(oldest);
     }
     const dropped = (reason: string): void => this.notice(`disconnected a client at ${peer.address}: ${reason}`);
-    const connection = new Connection(stream, this.courier, limits, dropped);
+    const connection = new Connection(stream, this.courier, this.holdings, limits, dropped);
     const late = (): void => connection.cutOff(`it did not log in within ${limits.connectMs / 1000} s`);
     this.arrivals.set(connection, { peer, deadline: setTimeout(late, limits.connectMs) });
     this.connections.add(connection);
     const client = this.aedes.handle(connection);
-    client.on("error", (error) => log.debug(`MQTT: a client at ${peer.address} failed: ${error.message}`));
+    // Ahead of aedes, which closes the client. Refusals are logged where they are made.
+    client.prependListener("error", (error: Error) => {
+      if (!connection.destroyed && !client.closed && !("errorCode" in error)) dropped(this.explained(error));
+    });
     connection.once("close", () => {
       this.settle(connection);
       this.leave(client);
@@ -158,7 +187,7 @@ export class Broker {
     const session = this.sessions.get(client);
     if (session === undefined) return;
     this.sessions.delete(client);
-    this.subscriptions -= session.filters.size;
+    this.quota.forget(session);
     this.publisher.forget(session);
   }
 
@@ -196,35 +225,38 @@ export class Broker {
     if (full !== undefined) return refuse(full);
     // aedes closes the older of two connections with one id.
     Object.assign(client, { id: caller.client });
-    const session: Session = { ...identity, caller, outbox: connection.outbox, filters: new Set() };
+    const session: Session = { ...identity, caller, outbox: connection.outbox };
     this.settle(connection);
     this.sessions.set(client, session);
     this.known.set(client, session);
     return undefined;
   }
 
-  private allow(client: Client, filter: string): boolean {
-    const session = this.sessions.get(client);
-    if (session === undefined) return false;
-    if (session.filters.has(filter)) return true;
-    const objection = this.objection(session, filter);
-    if (objection !== undefined) {
-      this.notice(`refused a subscription of a client at ${session.caller.address}: ${objection}`);
-      return false;
-    }
-    session.filters.add(filter);
-    this.subscriptions += 1;
-    return true;
+  private explained({ message }: Error): string {
+    const { topicLevels } = this.options.limits;
+    if (message === "topic has too many levels")
+      return `a topic or filter is beyond the limit of ${topicLevels} levels`;
+    return message === "keep alive timeout" ? "it was silent for longer than its keep-alive allows" : message;
   }
 
-  private objection({ grant, filters }: Session, filter: string): string | undefined {
-    const { topicBytes, clientSubscriptions, subscriptions } = this.options.limits;
-    if (filter.startsWith("$")) return "topics that begin with $ are reserved";
-    if (Buffer.byteLength(filter) > topicBytes) return `the filter is beyond the limit of ${topicBytes} bytes`;
-    if (filters.size >= clientSubscriptions) return `it is at the limit of ${clientSubscriptions} subscriptions`;
-    if (this.subscriptions >= subscriptions) return `the broker is at the limit of ${subscriptions} subscriptions`;
-    if (mayReadForeign(grant) || this.publisher.concerns(filter)) return undefined;
-    return "only a client that may read every PV may subscribe outside the root";
+  /** What aedes is to subscribe the client to, or null to refuse. */
+  private allow(client: Client, wanted: Subscription): Subscription | null {
+    const session = this.sessions.get(client);
+    if (session === undefined) return null;
+    const objection = this.quota.take(session, wanted.topic);
+    if (objection === undefined) return this.reachesOutside(session, wanted.topic) ? wanted : NOWHERE;
+    this.notice(`refused a subscription of a client at ${session.caller.address}: ${objection}`);
+    return null;
+  }
+
+  private reachesOutside({ grant }: Session, filter: string): boolean {
+    return mayReadForeign(grant) && this.options.topics.parse(filter) === undefined;
+  }
+
+  private subscribe(session: Session, filter: string): void {
+    this.publisher.subscribe(session, filter);
+    if (this.reachesOutside(session, filter))
+      session.outbox.startBurst(foreignBurst(filter), this.foreign.burst(filter));
   }
 
   /** Takes a publish or a Will. An error ends the connection. */
@@ -234,13 +266,14 @@ export class Broker {
     const payload = packet.payload as Buffer;
     const session = client === null ? undefined : this.known.get(client);
     const replay = replayOf(packet);
-    // aedes also publishes the Wills of connected clients, when a step of the wall clock makes it think itself dead.
-    if (session === undefined || (replay === "will" && !client?.closed)) return sink(packet);
+    if (session === undefined) return sink(packet);
     const from = `a client at ${session.caller.address}`;
-    if (topic === "" || Buffer.byteLength(topic) > limits.topicBytes || UNFIT_IN_TOPIC.test(topic)) {
-      const rule = `a topic has at most ${limits.topicBytes} bytes, and no wildcard or control character`;
-      this.notice(`disconnected ${from}: it published to ${quoted(topic)}, but ${rule}`);
-      return new Error(rule);
+    const unfit = topic === "" || Buffer.byteLength(topic) > limits.topicBytes || UNFIT_IN_TOPIC.test(topic);
+    // aedes counts the levels of a publish, but not those of a Will.
+    if (unfit || (replay === "will" && topic.split("/").length > limits.topicLevels)) {
+      const rule = `a topic has at most ${limits.topicBytes} bytes and ${limits.topicLevels} levels, and no wildcard or control character`;
+      if (replay === "will") this.notice(`ignored the Will of ${from}: ${rule}`);
+      return new Error(`it published to ${quoted(topic)}, but ${rule}`);
     }
     const ours = topics.parse(topic);
     if (ours?.tree === "put") {
@@ -249,9 +282,9 @@ export class Broker {
     }
     const refusal =
       ours === undefined
-        ? this.foreign.refusal(session.grant, topic, payload.length, retain)
+        ? this.foreign.take(session.grant, topic, payload, retain)
         : `under ${topics.root}/, clients publish only to ${topics.put("NAME")}`;
-    if (refusal === undefined) return null;
+    if (refusal === undefined) return passOn(packet);
     this.notice(`ignored a message to ${quoted(topic)} from ${from}: ${refusal}`);
     return sink(packet);
   }
@@ -273,6 +306,13 @@ export class Broker {
       { id, expires, hold, undecodable, replay },
     );
   }
+}
+
+function passOn(packet: PublishPacket): null {
+  packet.retain = false;
+  // aedes keeps it until it is released.
+  if (packet.qos === 2) packet.payload = detached(packet.payload as Buffer);
+  return null;
 }
 
 function sink(packet: PublishPacket): null {

@@ -1,7 +1,8 @@
 import { Duplex } from "node:stream";
 import type { Courier } from "./courier.js";
+import type { Holder, Holdings } from "./holdings.js";
 import type { Limits } from "./limits.js";
-import { Outbox } from "./outbox.js";
+import { Outbox, type OutboxOwner } from "./outbox.js";
 import { PacketSplitter, PacketType, typeOf, Unreleased } from "./wire.js";
 
 /** How much of one client's publishing is handled in a turn of the event loop. */
@@ -16,7 +17,7 @@ const LINGER_MS = 300;
  *   publishes, and the next when it asks for more, which it does when it has finished.
  * - aedes waits for a full socket, and meanwhile reads nothing, not even a stop. Here its writes join the outbox.
  */
-export class Connection extends Duplex {
+export class Connection extends Duplex implements Holder, OutboxOwner {
   readonly outbox: Outbox;
   /** Settles once the client's stream is closed too. */
   readonly released: Promise<void>;
@@ -24,6 +25,7 @@ export class Connection extends Duplex {
   private readonly unreleased = new Unreleased();
   private packets: Buffer[] = [];
   private next = 0;
+  private reportedBytes = 0;
   private offered: Buffer | null = null;
   private aedesIsIdle = true;
   /** The client has closed its side, although packets of its may still be waiting. */
@@ -34,15 +36,14 @@ export class Connection extends Duplex {
   constructor(
     private readonly stream: Duplex,
     courier: Courier,
+    private readonly holdings: Holdings,
     private readonly limits: Limits,
     /** Told why, when a limit ends the connection. */
     private readonly dropped: (reason: string) => void,
   ) {
     super({ writableHighWaterMark: Number.MAX_SAFE_INTEGER });
     this.splitter = new PacketSplitter(limits);
-    this.outbox = new Outbox(stream, courier, limits, () =>
-      this.cutOff(`it has stopped reading, and its queue is past the limit of ${limits.queueBytes} bytes`),
-    );
+    this.outbox = new Outbox(stream, courier, limits, this);
     this.released = new Promise((resolve) => (stream.closed ? resolve() : stream.once("close", resolve)));
     stream.on("data", (chunk: Buffer) => this.receive(chunk));
     for (const event of ["end", "error", "close"]) stream.on(event, () => this.leave());
@@ -52,6 +53,18 @@ export class Connection extends Duplex {
     if (this.destroyed) return;
     this.dropped(reason);
     this.destroy();
+  }
+
+  evict(reason: string): void {
+    this.outbox.discard();
+    this.cutOff(reason);
+  }
+
+  account(): void {
+    const bytes = this.destroyed ? 0 : this.outbox.heldBytes + this.splitter.heldBytes + this.unreleased.bytes;
+    if (bytes === this.reportedBytes) return;
+    this.reportedBytes = bytes;
+    this.holdings.report(this, bytes);
   }
 
   override read(size?: number): Buffer | null {
@@ -82,6 +95,7 @@ export class Connection extends Duplex {
     clearTimeout(this.linger);
     this.packets = [];
     this.outbox.close(false);
+    this.account();
     const deadline = setTimeout(() => this.stream.destroy(), LINGER_MS);
     void this.released.then(() => clearTimeout(deadline));
     // Closing a socket with unread input resets it, and a refused client would never learn why.
@@ -100,6 +114,7 @@ export class Connection extends Duplex {
     }
     if (this.turn === undefined) this.offer();
     if (this.next < this.packets.length) this.stream.pause();
+    this.account();
   }
 
   /** What the client sent before it left still counts: it may be a stop. */
@@ -115,8 +130,11 @@ export class Connection extends Duplex {
     const run = this.nextRun();
     if (run.length === 0) return void (this.gone && this.destroy());
     for (const packet of run) this.unreleased.follow(packet);
-    if (this.unreleased.bytes > this.limits.queueBytes)
-      return this.cutOff(`its unreleased QoS 2 messages are past the limit of ${this.limits.queueBytes} bytes`);
+    const { unreleased, queueBytes } = this.limits;
+    if (this.unreleased.bytes > queueBytes)
+      return this.cutOff(`its unreleased QoS 2 messages are past the limit of ${queueBytes} bytes`);
+    if (this.unreleased.count > unreleased)
+      return this.cutOff(`it is past the limit of ${unreleased} unreleased QoS 2 messages`);
     this.linger?.refresh();
     this.aedesIsIdle = false;
     this.offered = Buffer.concat(run);

@@ -30,10 +30,12 @@ export class FilterTree<T> {
   /** Changes with every filter, so that a match can be kept until then. */
   version = 0;
   private readonly root: Branch<T> = {};
+  /** Filters without a wildcard, each as one level: there may be very many, and a branch costs more than its text. */
+  private readonly exact: Branch<T> = {};
 
   add(filter: Filter, holder: T): void {
-    let branch = this.root;
-    for (const level of filter) {
+    let [branch, levels] = this.place(filter);
+    for (const level of levels) {
       branch.children ??= new Map();
       const child = branch.children.get(level) ?? {};
       branch.children.set(level, child);
@@ -45,21 +47,22 @@ export class FilterTree<T> {
   }
 
   remove(filter: Filter, holder: T): void {
+    const [top, levels] = this.place(filter);
     const prune = (branch: Branch<T>, depth: number): boolean => {
-      const level = filter[depth];
+      const level = levels[depth];
       const child = level === undefined ? undefined : branch.children?.get(level);
       if (level === undefined) branch.holders?.delete(holder);
       else if (child !== undefined && prune(child, depth + 1)) branch.children?.delete(level);
       return !branch.holders?.size && !branch.children?.size;
     };
-    prune(this.root, 0);
+    prune(top, 0);
     this.version += 1;
   }
 
   /** Each holder once, however many of its filters match. */
   match(topic: string): Set<T> {
     const levels = topic.split("/");
-    const found = new Set<T>();
+    const found = new Set(this.exact.children?.get(topic)?.holders);
     const visit = (branch: Branch<T> | undefined, depth: number): void => {
       if (branch === undefined) return;
       for (const holder of branch.children?.get("#")?.holders ?? []) found.add(holder);
@@ -73,5 +76,9 @@ export class FilterTree<T> {
     };
     visit(this.root, 0);
     return found;
+  }
+
+  private place(filter: Filter): [Branch<T>, Filter] {
+    return filter.some(isWildcard) ? [this.root, filter] : [this.exact, [filter.join("/")]];
   }
 }

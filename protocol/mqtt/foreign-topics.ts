@@ -1,29 +1,55 @@
 import type { Grant } from "../../db/index.js";
+import { descend, endsAt, isWildcard } from "./filters.js";
 import type { Limits } from "./limits.js";
+import type { Burst } from "./outbox.js";
+import { publishPacket } from "./wire.js";
 
 export const mayReadForeign = (grant: Grant): boolean => grant.read.includes("*");
 
-/** The rules for topics outside the root, which aedes carries as any broker would. */
+/** A payload is a slice of all that was read with it, and a copy from Node's shared pool would keep that alive. */
+export function detached(payload: Buffer): Buffer {
+  const copy = Buffer.allocUnsafeSlow(payload.length);
+  payload.copy(copy);
+  return copy;
+}
+
+const sizeOf = (topic: string, payload: Buffer | undefined): number =>
+  payload?.length ? Buffer.byteLength(topic) + payload.length : 0;
+
+/**
+ * The rules for topics outside the root, and their retained messages. aedes carries the live ones. Its own retained
+ * store is searched whole for each filter while everything waits, and can send an old value after a newer one.
+ */
 export class ForeignTopics {
-  private readonly retained = new Map<string, number>();
+  private readonly retained = new Map<string, Buffer>();
   private retainedBytes = 0;
 
   constructor(private readonly limits: Pick<Limits, "retainedTopics" | "retainedBytes">) {}
 
-  /** Counts a message in, or says why it is not passed on. */
-  refusal(grant: Grant, topic: string, payloadBytes: number, retain: boolean): string | undefined {
+  /** Takes a message in, or says why it is not passed on. */
+  take(grant: Grant, topic: string, payload: Buffer, retain: boolean): string | undefined {
     if (topic.startsWith("$")) return "topics that begin with $ are reserved";
     if (!grant.write.includes("*")) return "only a client that may write every PV may publish outside the root";
     if (!retain) return undefined;
     const { retainedTopics, retainedBytes } = this.limits;
-    const bytes = payloadBytes === 0 ? 0 : topic.length + payloadBytes;
-    const total = this.retainedBytes - (this.retained.get(topic) ?? 0) + bytes;
+    const bytes = sizeOf(topic, payload);
+    const total = this.retainedBytes - sizeOf(topic, this.retained.get(topic)) + bytes;
     if (total > retainedBytes) return `retained messages are at the limit of ${retainedBytes} bytes`;
     if (bytes > 0 && !this.retained.has(topic) && this.retained.size >= retainedTopics)
       return `retained messages are at the limit of ${retainedTopics} topics`;
     this.retainedBytes = total;
     if (bytes === 0) this.retained.delete(topic);
-    else this.retained.set(topic, bytes);
+    else this.retained.set(topic, detached(payload));
     return undefined;
+  }
+
+  /** What a new subscription is owed. */
+  *burst(text: string): Burst {
+    const filter = text.split("/");
+    for (const topic of filter.some(isWildcard) ? this.retained.keys() : [text]) {
+      const payload = this.retained.get(topic);
+      const matches = payload !== undefined && endsAt(filter, descend(filter, 0, topic.split("/")));
+      yield matches ? publishPacket(topic, payload, true) : undefined;
+    }
   }
 }

@@ -14,12 +14,18 @@ export const LIMITS = {
   readOnlyClients: 900,
   clientIdBytes: 256,
   topicBytes: 512,
+  /** The most that aedes allows. */
+  topicLevels: 100,
   clientSubscriptions: 20_000,
-  subscriptions: 200_000,
+  subscriptions: 100_000,
   /** A client with this much unsent gets only the latest value of each topic until it catches up. */
   behindBytes: 256 * KIB,
   /** What cannot be merged: replies, acknowledgements and messages outside the root. */
   queueBytes: 8 * MIB,
+  /** QoS 2 messages that a client has not released. Their size is bounded by `queueBytes` too. */
+  unreleased: 1000,
+  /** For all clients together: what is unsent, unreleased, or only partly received. */
+  heldBytes: 128 * MIB,
   /** Retained messages outside the root. */
   retainedTopics: 10_000,
   retainedBytes: 4 * MIB,

@@ -39,6 +39,12 @@ export function deliver(update: Update, outboxes: readonly Outbox[]): void {
   }
 }
 
+export interface OutboxOwner {
+  /** `heldBytes` may have changed by more than a little. */
+  account(): void;
+  evict(reason: string): void;
+}
+
 /** Everything on its way to one client, in order. Nothing that adds to it ever waits for the client. */
 export class Outbox implements Mailbox {
   /** Bytes `start` to `end` have not been handed to the stream yet. Those before may still be in its hands. */
@@ -58,7 +64,7 @@ export class Outbox implements Mailbox {
     private readonly stream: Writable,
     private readonly courier: Courier,
     private readonly limits: Pick<Limits, "behindBytes" | "queueBytes">,
-    private readonly overflowed: () => void,
+    private readonly owner: OutboxOwner,
   ) {
     stream.on("drain", () => this.wake());
   }
@@ -67,12 +73,18 @@ export class Outbox implements Mailbox {
     return this.congested || this.backlog.size > 0;
   }
 
+  get heldBytes(): number {
+    return this.end - this.start + this.replyBytes + this.stream.writableLength;
+  }
+
   send(packet: Uint8Array): void {
     if (this.closed) return;
-    if (this.end + packet.length > this.buffer.length) this.grow(packet.length);
+    const full = this.end + packet.length > this.buffer.length;
+    if (full) this.grow(packet.length);
     this.buffer.set(packet, this.end);
     this.end += packet.length;
     this.wake();
+    if (full) this.owner.account();
   }
 
   defer(update: Update): void {
@@ -93,6 +105,7 @@ export class Outbox implements Mailbox {
     this.replyBytes += bytes;
     this.backlog.set(++this.serial, { topic, concludes: false, payload });
     this.wake();
+    this.owner.account();
   }
 
   startBurst(filter: string, burst: Burst): void {
@@ -110,10 +123,9 @@ export class Outbox implements Mailbox {
     if (!this.stream.writableNeedDrain) this.write();
     const unsent = this.end - this.start;
     this.congested = unsent > this.limits.behindBytes;
-    if (unsent + this.replyBytes > this.limits.queueBytes) {
-      this.discard();
-      this.overflowed();
-    }
+    const { queueBytes } = this.limits;
+    if (unsent + this.replyBytes <= queueBytes) this.owner.account();
+    else this.owner.evict(`it has stopped reading, and its queue is past the limit of ${queueBytes} bytes`);
     return !this.stream.writableNeedDrain && this.backlog.size + this.bursts.size > 0;
   }
 
@@ -138,6 +150,14 @@ export class Outbox implements Mailbox {
     if (owed) for (const entry of this.backlog) this.release(entry);
     this.write();
     this.discard();
+  }
+
+  discard(): void {
+    this.closed = true;
+    this.start = this.end;
+    this.replaceBuffer(NO_BYTES);
+    this.backlog.clear();
+    this.bursts.clear();
   }
 
   private release(entry: [string | number, Update] | undefined): void {
@@ -170,13 +190,5 @@ export class Outbox implements Mailbox {
     this.end = this.buffer.copy(buffer, 0, this.start, this.end);
     this.start = 0;
     this.buffer = buffer;
-  }
-
-  private discard(): void {
-    this.closed = true;
-    this.start = this.end;
-    this.replaceBuffer(NO_BYTES);
-    this.backlog.clear();
-    this.bursts.clear();
   }
 }

@@ -36,6 +36,10 @@ export class PacketSplitter {
 
   constructor(private readonly limits: { readonly connectBytes: number; readonly packetBytes: number }) {}
 
+  get heldBytes(): number {
+    return this.filled;
+  }
+
   push(chunk: Buffer): Buffer[] {
     const packets: Buffer[] = [];
     if (this.error !== undefined) return packets;
@@ -79,6 +83,10 @@ export class PacketSplitter {
 export class Unreleased {
   bytes = 0;
   private readonly sizes = new Map<number, number>();
+
+  get count(): number {
+    return this.sizes.size;
+  }
 
   /**
    * Follows a packet, and sets DUP on a second copy that lacks it: the packet id alone makes it a copy, but aedes

@@ -1,7 +1,7 @@
 import { generate } from "mqtt-packet";
 import { describe, expect, it } from "vitest";
 import { LIMITS } from "../../../protocol/mqtt/index.js";
-import { connectPacket, publishPacket } from "../../support/mqtt.js";
+import { connectPacket, publishPacket, subscribePacket } from "../../support/mqtt.js";
 import { startRig } from "./rig.js";
 
 const REMOTE = "192.0.2.7";
@@ -45,6 +45,56 @@ describe("packets", () => {
     client.send(...unreleased(11, 500));
     await expect.poll(() => client.closed).toBe(true);
     expect(log.join()).toContain("unreleased QoS 2 messages are past the limit of 10000 bytes");
+  });
+
+  const levels = (count) => "a/".repeat(count - 1).concat("a");
+  const unreleased = (count) => numbered(count, (i) => publishPacket("a", "x", { qos: 2, messageId: i + 1 }));
+  it.each([
+    ["limit of 100 levels", [publishPacket(levels(100), "x")], [publishPacket(levels(101), "x")]],
+    ["limit of 100 levels", [subscribePacket([levels(100)])], [subscribePacket([levels(101)])]],
+    ["at most 512 bytes", [publishPacket("é".repeat(256), "x")], [publishPacket("é".repeat(257), "x")]],
+    ["limit of 1000 unreleased", unreleased(1000), unreleased(1001).slice(-1)],
+    ["# is only allowed", [subscribePacket(["a/#"])], [subscribePacket(["a/#/b"])]],
+  ])("logs '%s', once, for a client that it disconnects", async (reason, within, beyond) => {
+    const { log, client: connect } = await startRig();
+    const client = await connect();
+    client.send(...within);
+    await client.settle();
+    client.send(...beyond);
+    await expect.poll(() => client.closed).toBe(true);
+    expect(log).toEqual([expect.stringMatching(`^warn: MQTT: disconnected a client at 127.0.0.1: .*${reason}`)]);
+  });
+});
+
+describe("what is held for all clients together", () => {
+  const limits = { heldBytes: 500_000, behindBytes: 1000 };
+
+  it("ends those with the largest unfinished packets, and no more of them than it must", async () => {
+    const { log, client: connect } = await startRig({ limits });
+    const whole = generate(publishPacket("a", Buffer.alloc(300_000)));
+    const clients = [];
+    for (const bytes of [100, 200_000, 250_000, 49_000, 1000]) {
+      expect(log).toEqual([]);
+      clients.push(await connect());
+      clients.at(-1).send(whole.subarray(0, bytes));
+    }
+    await expect.poll(() => clients.map(({ closed }) => closed)).toEqual([false, false, true, false, false]);
+    expect(log.join()).toContain("past the limit of 500000 bytes");
+    clients[1].send(whole.subarray(200_000));
+    await clients[1].settle();
+  });
+
+  it.each(["pmac/put/SCRATCH", "plant/news"])("ends frozen subscribers, not one that reads, for %s", async (topic) => {
+    const { broker, log, watching, client: connect } = await startRig({ limits });
+    const [healthy, ...frozen] = await Promise.all(numbered(6, () => watching("pmac/reply/#", "plant/#")));
+    for (const { stream } of frozen) stream.pause();
+    const sender = await connect();
+    for (let sent = 100; sent <= 3000; sent += 100) {
+      sender.send(...Array(100).fill(publishPacket(topic, "1".padEnd(250))));
+      await expect.poll(() => healthy.messages.length).toBe(sent);
+    }
+    await expect.poll(() => broker.callers).toHaveLength(2);
+    expect(log.join()).toContain("all clients' unfinished and unread messages");
   });
 });
 
@@ -121,6 +171,19 @@ describe("subscriptions", () => {
     expect(log.join()).toMatch(/limit of 3 subscriptions.*limit of 5 subscriptions/);
   });
 
+  it.each([
+    ["pmac/pv/BL/X/RBV", 1],
+    ["pmac/pv/+/RBV", 4],
+    ["plant/a/b", 3],
+    [`pmac${"/a".repeat(16)}`, 17],
+  ])("counts %s as %i, since that is what it costs", async (filter, weight) => {
+    const client = await (await startRig({ limits: { clientSubscriptions: 20 } })).client();
+    const plain = numbered(20, (i) => `pmac/pv/${i}`);
+    expect(await client.subscribe(filter, ...plain)).toEqual(numbered(21, (i) => (i <= 20 - weight ? 1 : REFUSED)));
+    await client.unsubscribe(filter);
+    expect(await client.subscribe(...plain)).toEqual(Array(20).fill(1));
+  });
+
   it("takes a long filter, but not a huge one", async () => {
     const client = await (await startRig()).client();
     expect(await client.subscribe("x".repeat(LIMITS.topicBytes), "x".repeat(60_000))).toEqual([1, REFUSED]);
@@ -150,6 +213,22 @@ describe("topics outside the root", () => {
     const late = await watching("plant/#");
     await expect.poll(() => late.topics().toSorted()).toEqual(["plant/1", "plant/2", "plant/last"]);
     expect(log.join()).toMatch(/limit of 1000 bytes.*limit of 3 topics/);
+  });
+
+  it("ends on the latest values when they change during a new subscriber's retained messages", async () => {
+    const { client: connect } = await startRig();
+    const [writer, reader] = [await connect(), await connect()];
+    const all = (text) => numbered(500, (i) => publishPacket(`plant/${i}`, text, { retain: true }));
+    writer.send(...all("old"));
+    await writer.settle();
+    reader.send(subscribePacket(["plant/+"]));
+    writer.send(...all("new").toReversed());
+    await writer.settle();
+    await reader.subscribe("plant/0");
+    await expect.poll(() => reader.messages.filter(({ retain }) => retain).length).toBe(501);
+    await reader.settle();
+    const latest = new Map(reader.messages.map(({ topic, text }) => [topic, text]));
+    expect([...latest.values()]).toEqual(Array(500).fill("new"));
   });
 
   it("lets nobody use $SYS, through which one client could disconnect another", async () => {

@@ -1,5 +1,5 @@
 import { encode } from "@msgpack/msgpack";
-import { describe, expect, it } from "vitest";
+import { describe, expect, it, onTestFinished, vi } from "vitest";
 import { connectPacket, publishPacket, subscribePacket } from "../../support/mqtt.js";
 import { startRig } from "./rig.js";
 
@@ -155,6 +155,20 @@ describe("puts that nobody is asking for now", () => {
     await expect.poll(() => replies.json(REPLY)).toMatchObject([{ result: "refused" }]);
     expect(axis.writes).toEqual([]);
     (await willing(STOP)).stream.destroy();
+    await expect.poll(() => axis.writes).toEqual(["STOP=1"]);
+  });
+
+  it("keeps a living client's Will through a step of the wall clock", async () => {
+    onTestFinished(() => void vi.restoreAllMocks());
+    const intervals = vi.spyOn(globalThis, "setInterval");
+    const { axis, client: connect } = await startRig();
+    const ticks = intervals.mock.calls.toSorted(([, a], [, b]) => b - a).map(([tick]) => tick);
+    const guard = await connect({ will: { topic: STOP, payload: "1", qos: 1, retain: false } });
+    vi.spyOn(Date, "now").mockReturnValue(Date.now() + 3_600_000);
+    for (const tick of ticks) tick();
+    await guard.settle();
+    expect(axis.writes).toEqual([]);
+    guard.stream.destroy();
     await expect.poll(() => axis.writes).toEqual(["STOP=1"]);
   });
 
