@@ -1,0 +1,69 @@
+/** `npm run bench`. docs/performance.md describes the method. */
+import { writeFileSync } from "node:fs";
+import { availableParallelism, cpus, release } from "node:os";
+import { Command, InvalidArgumentError, Option } from "commander";
+import { OURS, peer } from "./contenders.js";
+import { plot } from "./plot.js";
+import { peerTable, targetTable } from "./report.js";
+import { catime } from "./rows/catime.js";
+import { busyPuts, stops } from "./rows/commands.js";
+import { idle, large } from "./rows/footprint.js";
+import { moves, request } from "./rows/moves.js";
+import { readings, slowLines } from "./rows/readings.js";
+import { stepScan } from "./rows/step-scan.js";
+import { crowded, deliveries } from "./rows/subscribers.js";
+
+// biome-ignore format: one line
+const ROWS = { readings, moves, "busy-puts": busyPuts, stops, "step-scan": stepScan, deliveries, crowded, catime, large, idle, "slow-lines": slowLines };
+
+function positive(text) {
+  if (!(Number(text) > 0)) throw new InvalidArgumentError("It must be a number above 0.");
+  return Number(text);
+}
+
+function addPeer(text, peers) {
+  const [, name, command] = /^([^=]+)=(.+)$/s.exec(text) ?? [];
+  if (name === undefined) throw new InvalidArgumentError("It must be NAME=COMMAND.");
+  return [...peers, { name, command }];
+}
+
+const options = new Command("npm run bench --")
+  .addOption(
+    new Option("--only <rows...>", "run these alone").choices(Object.keys(ROWS)).default(Object.keys(ROWS), "all"),
+  )
+  .option("--repeats <count>", "how often each row is run", positive, 3)
+  .option("--scale <factor>", "lengthen or shorten every measurement", positive, 1)
+  .option("--peer <name=command>", "also measure the motor IOC that this command starts; may be repeated", addPeer, [])
+  .option("--peer-pv <pattern>", "the peers' record names", "AXIS{n}")
+  .option("--json <file>", "write every sample there")
+  .option("--plot <file>", "draw the main figures there, as SVG")
+  .parse()
+  .opts();
+
+const samples = {};
+const bench = {
+  contenders: [OURS, ...options.peer.map(({ name, command }) => peer(name, command, options.peerPv))],
+  scale: options.scale,
+  record(measure, series, ...values) {
+    if (values.length === 0 || !values.every(Number.isFinite))
+      throw new Error(`${measure} of ${series} gave ${values}`);
+    samples[measure] ??= {};
+    samples[measure][series] ??= [];
+    samples[measure][series].push(...values);
+  },
+};
+
+for (let repeat = 1; repeat <= options.repeats; repeat++) {
+  for (const row of options.only) {
+    console.error(`${row}, ${repeat} of ${options.repeats}`);
+    await request(bench);
+    await ROWS[row](bench);
+  }
+}
+
+const peers = options.peer.map(({ name }) => name);
+console.log(`${availableParallelism()} cores of ${cpus()[0].model}; Linux ${release()}; Node ${process.version}\n`);
+console.log(targetTable(samples));
+if (peers.length > 0) console.log(`\n${peerTable(samples, peers)}`);
+if (options.json) writeFileSync(options.json, JSON.stringify(samples));
+if (options.plot) writeFileSync(options.plot, plot(samples, peers));

@@ -1,0 +1,85 @@
+/** Turns the samples of a run into its tables. */
+import { quantile } from "./timing.js";
+
+const P99 = 0.99;
+const REQUEST = ["request", "bare", "one request"];
+const atLeast = (bound, unit = "×") => ({ text: `≥ ${bound}${unit}`, holds: (value) => value >= bound });
+const atMost = (bound, unit = "×") => ({ text: `≤ ${bound}${unit}`, holds: (value) => value <= bound });
+const softIoc = (measure) => ({ measure, unit: "k/s", base: [measure, "softIoc", "softIoc"] });
+
+/**
+ * `share` is the quantile, by default the median. `base` is the baseline's measure, series and label, of which the
+ * median counts, unless the line is a `difference`. A target without a baseline is on the figure itself.
+ */
+// biome-ignore format: a table
+const LINES = [
+  ["RBV updates of each of 32 moving axes, flat out", { measure: "readings", unit: "/s", base: ["readings", "bare", "bare socket"], target: atLeast(0.9) }],
+  ["Moves of 10 ms, put to outcome", { measure: "moves", unit: "/s", base: ["moves", "bare", "bare socket"], target: atLeast(0.9) }],
+  ["Motion's end to DMOV, median", { measure: "done", unit: "ms", base: REQUEST, target: atMost(3) }],
+  ["Motion's end to DMOV, p99", { measure: "done", share: P99, unit: "ms", base: REQUEST, target: atMost(6) }],
+  ["Put to wire, link idle, median", { measure: "put, idle", unit: "ms", base: REQUEST, target: atMost(0.5) }],
+  ["Put to wire, link idle, p99", { measure: "put, idle", share: P99, unit: "ms", base: REQUEST }],
+  ["Put to wire, scanning flat out, median", { measure: "put, flat out", unit: "ms", base: REQUEST, target: atMost(1.5) }],
+  ["Put to wire, scanning flat out, p99", { measure: "put, flat out", share: P99, unit: "ms", base: REQUEST }],
+  ["`STOP_ALL` to the last stop on the wire", { measure: "STOP_ALL", unit: "ms", base: REQUEST, target: atMost(3) }],
+  ["32 STOPs to the last stop on the wire", { measure: "32 stops", unit: "ms", base: REQUEST, target: atMost(3) }],
+  ["bluesky step scan, points", { measure: "step scan", unit: "/s", base: ["moves", "bare", "bare socket"] }],
+  ["Deliveries to 100 subscribers", { measure: "deliveries", unit: "/s", base: ["deliveries", "Mosquitto", "Mosquitto"], target: atLeast(5) }],
+  ["With a crowd: cycles made", { measure: "cycles", unit: "%", target: atLeast(99, " %") }],
+  ["With a crowd: put to wire, p99", { measure: "put, crowded", share: P99, unit: "ms", base: ["put, crowded", "alone", "without"], difference: true, target: atMost(5, " ms more") }],
+  ["`catime`: connects", { ...softIoc("catime connect"), target: atLeast(0.5) }],
+  ["`catime`: pipelined gets", { ...softIoc("catime get"), target: atLeast(0.5) }],
+  ["`catime`: pipelined puts", { ...softIoc("catime put"), target: atLeast(0.5) }],
+  ["`catime`: round trips", { ...softIoc("catime round trip"), target: atLeast(0.9) }],
+  ["1,024 moving axes: processor time for each reading", { measure: "large cost", unit: "µs", base: ["large cost", "96 axes", "96 axes"], target: atMost(1) }],
+  ["1,024 moving axes: share of a core", { measure: "large cpu", unit: "%", target: atMost(50, " %") }],
+  ["1,024 moving axes: memory", { measure: "large memory", unit: "MiB", target: atMost(300, " MiB") }],
+  ["1,024 moving axes: RBV updates of each, of 20", { measure: "large rate", unit: "/s" }],
+  ["32 idle axes: share of a core", { measure: "idle cpu", unit: "%", target: atMost(1, " %") }],
+  ["32 idle axes: memory", { measure: "idle memory", unit: "MiB", target: atMost(100, " MiB") }],
+  ["32 idle axes: requests to the controller", { measure: "idle requests", unit: "/s", target: atMost(10, "/s") }],
+  ["Process start to first good RBV", { measure: "start", unit: "s", target: atMost(0.75, " s") }],
+  ["Slow controller: RBV updates of 1 moving axis among 32, of 50", { measure: "slow lines", unit: "/s", target: atLeast(49.5, "/s") }],
+];
+
+export const figure = (value) => value.toLocaleString("en", { maximumSignificantDigits: 3 });
+const withUnit = (value, unit) => `${figure(value)}${unit.startsWith("/") ? "" : " "}${unit}`;
+
+const table = (headings, rows) =>
+  [headings, headings.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`).join("\n");
+
+/** One statistic of one series, or undefined where it was not measured. */
+export function statistic(samples, measure, series, share = 0.5) {
+  const values = samples[measure]?.[series];
+  return values && quantile(values, share);
+}
+
+function targetRows(samples, label, { measure, share, unit, base, difference, target }) {
+  const baseline = base && statistic(samples, base[0], base[1], difference ? share : 0.5);
+  return ["MQTT", "CA"].flatMap((transport) => {
+    const value = statistic(samples, measure, transport, share);
+    if (value === undefined) return [];
+    const against = baseline === undefined ? undefined : difference ? value - baseline : value / baseline;
+    const judged = base ? against : value;
+    const verdict =
+      target && judged !== undefined ? `${target.text}: ${target.holds(judged) ? "met" : "**missed**"}` : "";
+    const compared = against === undefined ? "" : difference ? `${figure(against)} ms more` : `${figure(against)}×`;
+    const baseText = baseline === undefined ? "" : `${withUnit(baseline, unit)}, ${base[2]}`;
+    return [[label, transport, withUnit(value, unit), baseText, compared, verdict]];
+  });
+}
+
+export const targetTable = (samples) =>
+  table(
+    ["Measure", "Over", "pmac-ioc", "Baseline", "Ratio", "Target"],
+    LINES.flatMap(([label, line]) => targetRows(samples, label, line)),
+  );
+
+/** The lines that every IOC was measured on, over Channel Access. */
+export function peerTable(samples, peers) {
+  const rows = LINES.flatMap(([label, { measure, share, unit }]) => {
+    const values = ["CA", ...peers].map((series) => statistic(samples, measure, series, share));
+    return values.includes(undefined) ? [] : [[label, ...values.map((value) => withUnit(value, unit))]];
+  });
+  return table(["Measure", "pmac-ioc", ...peers], rows);
+}

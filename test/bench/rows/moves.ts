@@ -1,0 +1,78 @@
+/** A step scan's costs, at the default scan rates: small moves, the start of a move, and the news of its end. */
+import { connectBare } from "../clients/bare.js";
+import { ACCL, connectTo, entrants, MRES, numbered, STEP_MM, startSimulators, VELO } from "../contenders.js";
+import { now, owning } from "../processes.js";
+import { loopRate, pause } from "../timing.js";
+
+const IN_POSITION = /^[0-9A-F]{11}[13579BDF]\r/;
+
+/** One request's time, which the delays are held against. */
+export const request = ({ scale, record }) =>
+  owning(async (own) => {
+    const bare = own(await connectBare((await startSimulators(own)).ports[0]));
+    const ask = () => bare.ask("#1?PVF");
+    await loopRate(ask, scale / 4);
+    await loopRate(async () => {
+      const fromMs = now();
+      await ask();
+      record("request", "bare", now() - fromMs);
+    }, scale / 4);
+  });
+
+async function bareMoves(own, { scale, record }) {
+  const bare = own(await connectBare((await startSimulators(own)).ports[0]));
+  await bare.ask(`I122=${VELO / MRES / 1000} I120=${ACCL * 1000}`);
+  let counts = 0;
+  const move = async () => {
+    counts += Math.round(STEP_MM / MRES);
+    await bare.ask(`#1J=${counts}`);
+    for (let reply = ""; !(IN_POSITION.test(reply) && reply.includes(`\r${counts}\r`)); )
+      reply = await bare.ask("#1?P");
+  };
+  await loopRate(move, scale);
+  record("moves", "bare", await loopRate(move, 2 * scale));
+}
+
+/** Moves one axis by random distances at random times, and gives the delays at both ends of each move. */
+export async function timeMoves(client, sim, axis, count, longestMs) {
+  const [target, done] = await Promise.all(["VAL", "DMOV"].map((field) => client.field(axis, field)));
+  let ended;
+  await done.monitor((value) => value === 1 && ended?.(now()));
+  await sim.take();
+  const times = [];
+  for (const turn of numbered(count)) {
+    await pause(5, 25);
+    const mm = turn % 2 ? STEP_MM + (Math.random() * VELO * longestMs) / 1000 : 0;
+    const sentMs = now();
+    target.send(mm);
+    const doneMs = await new Promise((resolve) => {
+      ended = resolve;
+    });
+    times.push({ sentMs, doneMs });
+  }
+  const events = (await sim.take()).events.filter(({ motor }) => motor === axis);
+  const first = (kind, afterMs) => events.find((event) => event.kind === kind && event.time > afterMs).time;
+  return {
+    toWire: times.map(({ sentMs }) => first("motion", sentMs) - sentMs),
+    toDone: times.map(({ sentMs, doneMs }) => doneMs - first("arrival", sentMs)),
+  };
+}
+
+export async function moves(bench) {
+  const { contenders, scale, record } = bench;
+  await owning((own) => bareMoves(own, bench));
+  for (const { contender, transport, name } of entrants(contenders)) {
+    await owning(async (own) => {
+      const sim = await startSimulators(own);
+      const client = await connectTo(own, await contender.start(own, sim), transport);
+      const target = await client.field(1, "VAL");
+      let steps = 0;
+      const move = () => target.put(++steps * STEP_MM);
+      await loopRate(move, scale);
+      record("moves", name, await loopRate(move, 3 * scale));
+      const { toWire, toDone } = await timeMoves(client, sim, 2, Math.ceil(60 * scale), 100);
+      record("put, idle", name, ...toWire);
+      record("done", name, ...toDone);
+    });
+  }
+}
