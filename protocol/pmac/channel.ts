@@ -50,7 +50,7 @@ export class Channel {
       // Timers run before sockets are read, so after a stall of this process the answer may be there already.
       setImmediate(() => {
         if (this.reader === undefined || deadline !== this.deadlines) return;
-        this.close(new PmacTimeoutError(`no answer within ${timeoutMs / 1000} s`));
+        this.abort(new PmacTimeoutError(`no answer within ${timeoutMs / 1000} s`));
       });
     }, timeoutMs);
   }
@@ -92,6 +92,15 @@ export class Channel {
     return this.take();
   }
 
+  /**
+   * After a failure. It resets the connection, since after an orderly close TCP goes on delivering: a move that had
+   * timed out would start whenever the cable was back.
+   */
+  abort(reason: Error): void {
+    if (!this.socket.connecting && !this.socket.destroyed) this.socket.resetAndDestroy();
+    this.close(reason);
+  }
+
   close(reason: Error): void {
     if (this.failure !== undefined) return;
     this.failure = reason;
@@ -111,7 +120,7 @@ export class Channel {
 
   private arrived(data: Buffer): void {
     this.unread += data.toString("latin1");
-    if (this.unread.length > MAX_REPLY_BYTES) this.close(new PmacReplyError("the controller sends text without end"));
+    if (this.unread.length > MAX_REPLY_BYTES) this.abort(new PmacReplyError("the controller sends text without end"));
     else this.wake();
   }
 

@@ -94,7 +94,7 @@ export class Link {
         await this.serve(session, channel);
       } catch (error) {
         if (!isLinkFailure(error)) throw error;
-        channel.close(error);
+        channel.abort(error);
       } finally {
         channel.close(new PmacLinkError("the IOC is shutting down"));
         this.channel = undefined;

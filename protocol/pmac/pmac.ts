@@ -144,7 +144,7 @@ export class Pmac {
       } catch (error) {
         if (isLinkFailure(error)) {
           this.failures += 1;
-          this.channel?.close(error);
+          this.channel?.abort(error);
           error.message = `${this.address.host}:${this.address.port}: ${error.message}`;
         }
         throw error;

@@ -76,12 +76,13 @@ export class Session {
   /** Works from any reply format, and writes nothing but the variables that choose it. */
   static async open(wire: Wire): Promise<Session> {
     await wire.flush();
-    await wire.tell(SET_FORMAT);
+    // Another host's open program buffer would store the settings. It refuses the query, which ends the line.
+    await wire.tell(`I10 ${SET_FORMAT}`);
     await wire.flush();
     wire.request(IDENTIFY);
     let reply = await wire.next();
-    // On a slow serial line, the acknowledgement of the settings can outlast the flush.
-    if (reply.values.length === 0 && reply.error === undefined) reply = await wire.next();
+    // On a slow serial line, the reply to that line can outlast the flush.
+    if (/^(I10=)?\d*$/.test(reply.values.join()) && reply.error === undefined) reply = await wire.next();
     if (reply.error !== undefined) {
       throw new PmacReplyError(
         `a query gave ${explainError(reply.error)}; has another host left a program buffer open?`,

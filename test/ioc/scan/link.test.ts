@@ -51,6 +51,25 @@ describe.each(["ethernet", "ascii"])("over %s", (transport) => {
     },
   );
 
+  test("L2 a move that timed out in a pulled cable does not run when the cable is back", async () => {
+    const { sim, axes } = await scanned({ transport, timeout: 0.4, scan: { moving: 60, idle: 60 } });
+    sim.silence("held");
+    expect(await axes[1].send(move(100))).toEqual({ kind: "link-lost" });
+    await expect.poll(() => sim.events("connect").length).toBeGreaterThan(0);
+    sim.endSilence();
+    await expect.poll(() => axes[1].online).toBe(true);
+    expect(sim.events("motion")).toEqual([]);
+  });
+
+  test("reconnecting stores nothing in a program buffer that another host has open", async () => {
+    const { sim, axes } = await scanned({ transport, scan: FAST_SCAN });
+    sim.command("OPEN PLC 1 CLEAR P1=1", { sharedPort: true });
+    await expect.poll(() => sim.events("disconnect").length).toBeGreaterThan(2);
+    sim.command("CLOSE", { sharedPort: true });
+    await expect.poll(() => axes[1].online).toBe(true);
+    expect(sim.command("LIST PLC 1")).toEqual(["P1=1"]);
+  });
+
   test("a program's error ahead of a move's reply is not taken for a refusal", async () => {
     const { sim, axes } = await scanned({ transport });
     sim.spoilNextReply({ kind: "rewritten", rewrite: (reply) => `\x07ERR003\r${reply}` }, { match: /J=/ });
