@@ -1,4 +1,5 @@
 import { type Database, LINK_DOWN, type Put, UNREADABLE, type Value } from "../../db/index.js";
+import { sum, tidy } from "../../db/motor/units.js";
 import { ValueRecord, type ValueRecordOptions } from "../../db/records/value-record.js";
 import type { RecordServices } from "../../db/services.js";
 import { parseNumber } from "../../protocol/pmac/turbo/numbers.js";
@@ -8,9 +9,6 @@ import type { ControllerPuts } from "./controller-puts.js";
 import type { SlowItem } from "./slow-items.js";
 
 const MENU_STATES = 16;
-
-/** Scaling leaves noise in the last digits, which would turn a whole number for an M-variable into the one below it. */
-const tidy = (value: number): number => Number(value.toPrecision(14));
 
 /** An I, P, Q or M variable as a record. */
 export class Variable implements SlowItem {
@@ -51,7 +49,7 @@ export class Variable implements SlowItem {
   }
 
   private show(raw: number, time: number): void {
-    const value = tidy(raw * this.config.scale + this.config.offset);
+    const value = sum(tidy(raw * this.config.scale), this.config.offset);
     const { type, flag } = this.record.val.spec;
     if (flag) this.record.set(Number(value !== 0), time);
     else if (type !== "enum" || (Number.isInteger(value) && value >= 0 && value < MENU_STATES))
@@ -62,12 +60,15 @@ export class Variable implements SlowItem {
   /** The controller wraps or rounds what a variable cannot hold, and says nothing, so the value is read back. */
   private write(value: number, put: Put): void {
     const { name } = this.record;
-    const raw = tidy((value - this.config.offset) / this.config.scale);
+    // Noise in the last digits would turn a whole number for an M-variable into the one below it.
+    const raw = tidy(sum(value, -this.config.offset) / this.config.scale);
     const read = (held: number): void => {
       if (Number.isNaN(held)) return;
       this.show(held, this.services.clock.now());
       if (Math.abs(held - raw) <= 1e-6 * Math.abs(raw)) return;
-      put.end("ok", `${name}: ${this.text} was set to ${raw}, and reads back as ${held}`);
+      // A P- or Q-variable holds any number, so there the difference is the work of a PLC that has had the value.
+      const wrapped = /^[IM]/.test(this.config.address) && Math.abs(held - raw) >= 1;
+      put.end(wrapped ? "missed" : "ok", `${name}: ${this.text} was set to ${raw}, and reads back as ${held}`);
     };
     this.puts.carryOut(put, name, (done) => this.puts.driver.writeVariable(this.text, raw, read, done));
   }
