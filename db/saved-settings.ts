@@ -10,7 +10,11 @@ export interface SavedSettingsRules {
   check(key: string, value: Value): string | undefined;
   /** The config keys whose edit outdates this saved value, beside its own. */
   outdatedBy?(key: string): readonly string[];
+  /** A save has failed, and the record must return to these values, which the disk holds. */
+  revert(values: Values): void;
 }
+
+type Saved = (failure?: string) => void;
 
 const same = (a: Value | null | undefined, b: Value | null | undefined): boolean =>
   JSON.stringify(a ?? null) === JSON.stringify(b ?? null);
@@ -21,9 +25,11 @@ export class SavedSettings {
   readonly restored: Values;
   /** Saved settings may have been lost, and nobody has acknowledged that yet. */
   lost: boolean;
+  private acknowledging = false;
   private wanted: Record<string, Value> = {};
   private durable: Record<string, Value>;
-  private waiting = 0;
+  /** Saves that wait for the write under way to end; undefined when there is none. */
+  private queued: Saved[] | undefined;
 
   constructor(
     private readonly record: string,
@@ -53,36 +59,42 @@ export class SavedSettings {
     if (dropped) this.save({}, () => {});
   }
 
-  /**
-   * Saves `changes`. When that fails, `done` gets the reason and, once no later save is still under way, the values
-   * that the disk holds, to which the record must return.
-   */
-  save(changes: Readonly<Record<string, Value>>, done: (failure?: string, revertTo?: Values) => void): void {
-    const values = { ...this.wanted, ...changes };
-    this.wanted = values;
-    this.waiting += 1;
-    this.write(values, (failure) => {
-      this.waiting -= 1;
-      if (failure === undefined) this.durable = values;
-      if (failure === undefined || this.waiting > 0) return done(failure);
-      this.services.log.error(`${this.record}: settings could not be saved: ${failure}`);
-      this.wanted = this.durable;
-      done(failure, this.durable);
-    });
+  /** Saves `changes`. When that fails, so does every save that was made on top of it, and none of them stands. */
+  save(changes: Readonly<Record<string, Value>>, done: Saved): void {
+    this.wanted = { ...this.wanted, ...changes };
+    if (this.queued === undefined) this.write([done]);
+    else this.queued.push(done);
   }
 
-  /** Records that someone has checked the settings after their loss. */
-  acknowledge(done: (failure?: string, revertTo?: Values) => void): void {
-    this.lost = false;
-    this.save({}, (failure, revertTo) => {
-      this.lost ||= failure !== undefined;
-      done(failure, revertTo);
-    });
+  /** As `save`, and records that someone has checked the settings after their loss. */
+  acknowledge(changes: Readonly<Record<string, Value>>, done: Saved): void {
+    this.acknowledging = true;
+    this.save(changes, done);
   }
 
-  private write(values: Record<string, Value>, done: (failure?: string) => void): void {
+  /** One write at a time, or a later one would carry to the disk a value whose put had been refused. */
+  private write(saves: readonly Saved[]): void {
+    const values = this.wanted;
+    const lost = this.lost && !this.acknowledging;
     const keys = Object.keys(values).flatMap((key) => [key, ...(this.rules.outdatedBy?.(key) ?? [])]);
     const configured = Object.fromEntries(keys.map((key) => [key, this.rules.configured[key] ?? null]));
-    this.services.store.save(this.record, { values, configured, ...(this.lost && { lost: true }) }, done);
+    const later: Saved[] = [];
+    this.queued = later;
+    this.services.store.save(this.record, { values, configured, ...(lost && { lost }) }, (failure) => {
+      this.queued = undefined;
+      if (failure !== undefined) return this.fail([...saves, ...later], failure);
+      this.durable = values;
+      this.lost = lost;
+      if (later.length > 0) this.write(later);
+      for (const done of saves) done();
+    });
+  }
+
+  private fail(saves: readonly Saved[], failure: string): void {
+    this.services.log.error(`${this.record}: settings could not be saved: ${failure}`);
+    this.wanted = this.durable;
+    this.acknowledging = false;
+    this.rules.revert(this.durable);
+    for (const done of saves) done(failure);
   }
 }

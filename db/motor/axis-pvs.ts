@@ -4,7 +4,7 @@ import { type DbRecord, Pv, type Value } from "../pv.js";
 import { MOTOR_FIELDS, type MotorField, type MotorFieldName } from "./fields.js";
 import type { AxisState } from "./machine/state.js";
 import type { SettingKey, Settings } from "./settings.js";
-import { doneView, MEASURED_VIEWS, SETTING_VIEWS, STATE_VIEWS, type View } from "./view.js";
+import { doneView, isMoving, MEASURED_VIEWS, SETTING_VIEWS, STATE_VIEWS, type View } from "./view.js";
 
 /** Everything that an axis's PVs are computed from. */
 export interface Picture {
@@ -104,7 +104,9 @@ export class AxisPvs {
     // A reading keeps the time of its sample, unless its alarm has just changed.
     const readAt = realarmed ? time : (state.sample?.time ?? time);
     // The resting position is always sent, whatever the deadbands.
-    const exact = done === 1 && (this.done.value === 0 || resettled || before.state.motion.kind === "offline");
+    const exact =
+      (isMoving(before.state) && !isMoving(state)) ||
+      (done === 1 && (this.done.value === 0 || resettled || before.state.motion.kind === "offline"));
     if (resettled) for (const pv of this.columns) pv.redescribe();
     for (let index = 0; index < count; index++) {
       const { view, field } = COLUMNS[index] as Column;

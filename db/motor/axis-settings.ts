@@ -10,7 +10,7 @@ import {
   resolveSettings,
   type SettingChanges,
   type Settings,
-  settingError,
+  savedError,
 } from "./settings.js";
 
 /** An axis's settings from all their sources: run-time changes over the config, and the controller's where both are silent. */
@@ -23,14 +23,15 @@ export class AxisSettings {
   private setup: AxisSetup | undefined;
 
   /** `reverted` runs after a failed save has brought back the old values. */
-  constructor(
-    options: AxisOptions,
-    services: RecordServices,
-    private readonly reverted: () => void,
-  ) {
+  constructor(options: AxisOptions, services: RecordServices, reverted: () => void) {
     this.configured = configuredSettings(options.settings);
     const configured = { ...this.configured, motor: options.motor };
-    this.saved = new SavedSettings(options.name, { configured, check: settingError, outdatedBy }, services);
+    const revert = (values: Values): void => {
+      this.changed = values as SettingChanges;
+      this.current = this.resolve();
+      reverted();
+    };
+    this.saved = new SavedSettings(options.name, { configured, check: savedError, outdatedBy, revert }, services);
     this.changed = this.saved.restored as SettingChanges;
     this.current = this.resolve();
   }
@@ -45,30 +46,22 @@ export class AxisSettings {
     const defaults = controllerDefaults(this.given(), setup);
     this.defaults = { ...this.defaults, ...defaults };
     this.current = this.resolve();
-    if (Object.keys(defaults).length > 0) this.save(defaults, () => {});
+    if (Object.keys(defaults).length > 0) this.save(() => {});
   }
 
-  /** Applies at once, so that a move which follows uses the new values; `done` waits for the disk. */
+  /** Applies at once, so that a move which follows uses the new values. `save` must follow. */
   change(changes: SettingChanges): void {
     this.changed = { ...this.changed, ...changes };
     this.current = this.resolve();
   }
 
-  save(changes: SettingChanges, done: (failure?: string) => void): void {
-    this.saved.save(changes as Record<string, Value>, (failure, revertTo) => this.saveEnded(revertTo, done, failure));
+  /** The controller's defaults go along each time, in case the disk was full when they were read. */
+  save(done: (failure?: string) => void): void {
+    this.saved.save({ ...this.defaults, ...this.changed } as Record<string, Value>, done);
   }
 
   acknowledgeLoss(done: (failure?: string) => void): void {
-    this.saved.acknowledge((failure, revertTo) => this.saveEnded(revertTo, done, failure));
-  }
-
-  private saveEnded(revertTo: Values | undefined, done: (failure?: string) => void, failure?: string): void {
-    if (revertTo !== undefined) {
-      this.changed = revertTo as SettingChanges;
-      this.current = this.resolve();
-      this.reverted();
-    }
-    done(failure);
+    this.saved.acknowledge({}, done);
   }
 
   private given(): SettingChanges {

@@ -44,7 +44,7 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
   ) {
     this.name = options.name;
     this.controller = options.controller;
-    this.settings = new AxisSettings(options, services, () => this.inTurn(() => this.settingsChanged()));
+    this.settings = new AxisSettings(options, services, () => this.inTurn(() => this.settingsChanged(true)));
     this.around = this.surroundings();
     this.state = initialState(this.settings.lost ? `${this.name}: ${SETTINGS_LOST}` : "");
     this.pvs = new AxisPvs(this, this.picture(), `@asyn(${options.controller},${options.motor})`, services.clock.now());
@@ -147,7 +147,12 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
   private report(effect: Effect): void {
     if (effect.kind === "accept") effect.put.accept();
     if (effect.kind === "end") effect.put.end(effect.result, effect.message, effect.byCaller);
-    if (effect.kind === "save") this.settings.save(effect.changes, (failure) => this.endSave(effect.put, failure));
+    if (effect.kind !== "save") return;
+    const { put, recounted } = effect;
+    this.settings.save((failure) => {
+      if (failure === undefined) put.end("ok");
+      else this.dispatch({ kind: "unsaved", put, recounted, failure });
+    });
   }
 
   private keepPace(): void {
@@ -176,8 +181,8 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
     const changes = changeSetting(key, value, this.settings.current, standing);
     if (typeof changes === "string") return put.end("refused", `${this.name}: ${changes}`);
     this.settings.change(changes);
-    this.settingsChanged();
-    this.settings.save(changes, (failure) => {
+    this.settingsChanged(false);
+    this.settings.save((failure) => {
       if (failure === undefined && this.mirrorsLimits(changes)) this.mirrorLimits(put);
       else this.endSave(put, failure);
     });
@@ -218,10 +223,10 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
     else put.end("refused", `${this.name}: the setting could not be saved, so the old one stands: ${failure}`);
   }
 
-  private settingsChanged(): void {
+  private settingsChanged(reverted: boolean): void {
     const before = this.around.settings;
     this.around = this.surroundings();
-    this.apply({ kind: "settings", before });
+    this.apply({ kind: "settings", before, reverted });
   }
 
   private surroundings(): Surroundings {

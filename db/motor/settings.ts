@@ -81,10 +81,20 @@ export function settingError(key: string, value: Value): string | undefined {
   const parsed = parseValue(value, field, field.labels);
   if ("error" in parsed) return parsed.error;
   if (parsed.value !== value) return `expected a ${typeof parsed.value}`;
+  if (key === "prec" && Number(value) > MAX_PRECISION) return `PREC must be at most ${MAX_PRECISION}, not ${value}`;
   const must = field.must === undefined ? undefined : MUST[field.must];
   return must === undefined || must.holds(Number(value))
     ? undefined
     : `${key.toUpperCase()} must be ${must.text}, not ${value}`;
+}
+
+/** These are kept as DHLM, DLLM and ACCL. */
+const NEVER_SAVED = ["hlm", "llm", "accs"];
+
+/** Why a value from the state file cannot be used. One that would do nothing is as wrong as one that does not parse. */
+export function savedError(key: string, value: Value): string | undefined {
+  if (key !== key.toLowerCase()) return "keys are in lower case";
+  return NEVER_SAVED.includes(key) ? "it is saved as dhlm, dllm or accl" : settingError(key, value);
 }
 
 /** The config keys whose edit makes a saved value meaningless. */
@@ -119,7 +129,6 @@ const RULES: Partial<Record<SettingKey, Rule>> = {
   hlm: (value, settings) => asDialLimit("hlm", value, settings),
   llm: (value, settings) => asDialLimit("llm", value, settings),
   accs: (value, { velo }) => (Number.isNaN(velo) ? "VELO is not known yet" : { accl: tidy(velo / value) }),
-  prec: (prec) => (prec > MAX_PRECISION ? `PREC must be at most ${MAX_PRECISION}, not ${prec}` : { prec }),
   mres: (mres, _settings, { inMotion }) => (inMotion ? "MRES cannot change during a motion" : { mres }),
   dir: (dir, settings, { dial, inMotion }) => {
     if (dir === settings.dir) return { dir };

@@ -37,7 +37,7 @@ const during =
 const onLimit = (sample: AxisSample, userSide: 1 | -1, settings: Settings): boolean =>
   countSense(settings) === userSide ? sample.positiveLimit : sample.negativeLimit;
 
-function isMoving({ motion, sample }: AxisState): boolean {
+export function isMoving({ motion, sample }: AxisState): boolean {
   if (motion.kind === "held") return sample?.driven === true;
   return "watch" in motion && motion.kind !== "redefining";
 }

@@ -31,6 +31,8 @@ export interface ValueRecordOptions {
   readonly isStop?: (value: Value) => boolean;
 }
 
+const emptyValue = ({ elements, type }: FieldSpec): Value => (elements !== undefined ? [] : type === "string" ? "" : 0);
+
 /** A record with one value: a soft record, a controller variable, or one of a controller's or the IOC's own PVs. */
 export class ValueRecord implements DbRecord {
   readonly name: string;
@@ -57,7 +59,7 @@ export class ValueRecord implements DbRecord {
     const writable = this.kind === "soft" || options.write !== undefined;
     const spec: FieldSpec = { ...RECORD_FIELDS[options.type].val, writable, ...options.val };
     const check = (key: string, value: Value): string | undefined => {
-      const setting = this.setting(key.toUpperCase());
+      const setting = key === key.toLowerCase() ? this.setting(key.toUpperCase()) : undefined;
       const field = key === "val" ? spec : setting;
       if (field === undefined) return "the record has no such field";
       const parsed = parseValue(value, field, setting?.labels);
@@ -65,12 +67,12 @@ export class ValueRecord implements DbRecord {
       // The parser also takes text for a number, but what is restored is the value as it was saved.
       return JSON.stringify(parsed.value) === JSON.stringify(value) ? undefined : `it is not of type ${field.type}`;
     };
-    this.saved = new SavedSettings(this.name, { configured: options.settings ?? {}, check }, services);
+    const revert = (values: Values): void => this.revert(values);
+    this.saved = new SavedSettings(this.name, { configured: options.settings ?? {}, check, revert }, services);
     this.settings = this.settingsWith(this.saved.restored);
     const given = options.save ? this.settings.values.val : options.settings?.val;
-    this.doubt = given === undefined ? NEVER_SET : undefined;
-    const empty = spec.elements !== undefined ? [] : spec.type === "string" ? "" : 0;
-    const value = given ?? (this.kind === "soft" ? empty : null);
+    this.doubt = given === undefined || this.valueLost(this.saved.restored) ? NEVER_SET : undefined;
+    const value = given ?? (this.kind === "soft" ? emptyValue(spec) : null);
     const alarm = this.doubt ?? this.settings.alarmFor(value, NO_ALARM);
     this.val = new Pv(this, "VAL", spec, value, alarm, services.clock.now());
     this.listed = [this.val];
@@ -178,16 +180,25 @@ export class ValueRecord implements DbRecord {
   }
 
   private save(key: string, value: Value, put: Put, message: string): void {
-    this.saved.save({ [key]: value }, (failure, revertTo) => {
-      if (failure === undefined) return put.end("ok", message);
-      if (revertTo !== undefined) {
-        this.apply(this.settingsWith(revertTo));
-        const { val } = this.settings.values;
-        if (this.options.save && val !== undefined) this.set(val);
-        else if (this.options.save) this.invalidate(NEVER_SET);
-      }
-      put.end("refused", `${this.name}: the value could not be saved: ${failure}`);
-    });
+    const done = (failure?: string): void => {
+      if (failure === undefined) put.end("ok", message);
+      else put.end("refused", `${this.name}: the value could not be saved: ${failure}`);
+    };
+    if (key === "val") this.saved.acknowledge({ val: value }, done);
+    else this.saved.save({ [key]: value }, done);
+  }
+
+  /** The config's `val` is no stand-in for a saved value that was lost. */
+  private valueLost(saved: Values): boolean {
+    return this.options.save === true && this.saved.lost && saved.val === undefined;
+  }
+
+  private revert(saved: Values): void {
+    this.apply(this.settingsWith(saved));
+    if (!this.options.save) return;
+    const { val } = this.settings.values;
+    this.doubt = val === undefined || this.valueLost(saved) ? NEVER_SET : undefined;
+    this.post(val ?? emptyValue(this.val.spec), this.services.clock.now());
   }
 
   private post(value: Value | null, time: number): void {

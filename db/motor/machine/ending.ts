@@ -3,7 +3,7 @@ import type { Put } from "../../put.js";
 import { countLimits } from "../limits.js";
 import type { Refusal } from "../plan.js";
 import { dialOfCounts } from "../units.js";
-import { Gate, isDone, type Motion, putOf, type Verdict } from "./state.js";
+import { Gate, isDone, type Motion, type Ours, putOf, type Verdict } from "./state.js";
 import type { Step } from "./step.js";
 import { refusal } from "./verdicts.js";
 import { answered, demandOf } from "./watch.js";
@@ -20,6 +20,7 @@ export function record(step: Step, verdict: Verdict): void {
 
 /** Clears what the last motion left, as a new one is accepted. */
 export function begin({ state }: Step): void {
+  state.replaced = { latched: state.latched, running: !isDone(state.motion) };
   state.latched = NO_ALARM;
   state.result = "";
   state.message = "";
@@ -32,6 +33,23 @@ export function rest(step: Step, arrivedAt?: number): void {
   const { state, sample } = step;
   state.motion = { kind: "idle", restingAt: demandOf(sample), stuck: sample.driven };
   state.target = arrivedAt ?? dialOfCounts(sample.position, step.settings);
+}
+
+/** Follows a motion that no put is waiting for. */
+export function goExternal(step: Step, ours?: Ours): void {
+  step.state.motion = { kind: "external", ours, watch: answered(step.watch(0), step.nowMs) };
+}
+
+/** Ends the present motion's put while the motor runs on, so DMOV stays 0. */
+export function letRun(step: Step, verdict: Verdict, ours?: Ours): void {
+  const { state } = step;
+  const { motion } = state;
+  const puts = [putOf(motion), ...(motion.kind === "stopping" ? motion.stops : [])];
+  state.target = dialOfCounts(step.sample.position, step.settings);
+  goExternal(step, ours);
+  record(step, verdict);
+  if (puts[0] !== undefined && state.gate === Gate.MOVE) state.gate = Gate.PAUSE;
+  for (const put of puts) if (put !== undefined) step.end(put, verdict.result, verdict.message);
 }
 
 /** Ends the present motion, and its put, with the axis at rest. */
@@ -53,8 +71,7 @@ export function finish(step: Step, verdict: Verdict | undefined, arrivedAt?: num
 export function endsHoming({ state, around }: Step): boolean {
   if (around.policy.home !== "program") return false;
   const { motion, sample } = state;
-  if (wasHoming(motion)) return true;
-  return motion.kind === "external" && (motion.ours === "home" || sample?.program?.busy === true);
+  return wasHoming(motion) || ("ours" in motion && motion.ours === "home") || sample?.program?.busy === true;
 }
 
 /** Waits for rest with the outcome decided. `ticket` is the command that brings that about, if there is one. */

@@ -76,6 +76,8 @@ function followProgram(step: Step, { watch }: MotionOf<"homing">): void {
   if (program === undefined || program.busy || sample.driven) {
     return sample.askedMs - watch.anchorMs > PROGRAM_PATIENCE_MS ? halt(step, noProgress(step)) : undefined;
   }
-  if (atRest(watch, sample))
-    finish(step, sample.fault === undefined ? OK : fault(`the motor tripped: ${sample.fault}`));
+  if (!atRest(watch, sample)) return;
+  if (sample.fault !== undefined) return finish(step, fault(`the motor tripped: ${sample.fault}`));
+  const note = "the homing program reported success, but the controller does not show the motor as homed";
+  finish(step, sample.homed ? OK : { ...OK, message: note });
 }

@@ -65,7 +65,7 @@ function releaseJog(step: Step, put: Put, field: JogField): void {
   const { motion } = state;
   state.holders = state.holders.filter((client) => client !== put.caller.client);
   if (motion.kind === "jogging" && motion.field === field) return halt(step, OK, put);
-  if ("ours" in motion && motion.ours === "jog") return requestStop(step, put);
+  if ("ours" in motion && (motion.ours === "jog" || motion.ours === "unknown")) return requestStop(step, put);
   step.end(put, "ok");
 }
 

@@ -1,15 +1,19 @@
-import { alarmOf, NO_ALARM } from "../../alarm.js";
+import { alarmOf, NO_ALARM, worse } from "../../alarm.js";
 import type { Put } from "../../put.js";
 import type { CommandResult } from "../driver.js";
-import { awaitRest, finish, halt, record, wasHoming } from "./ending.js";
+import { awaitRest, finish, halt, letRun, record, wasHoming } from "./ending.js";
 import { firstArrival } from "./move.js";
 import { answerSwitch } from "./power.js";
-import { type EventOf, Gate, type Motion, putOf } from "./state.js";
+import { type EventOf, Gate, isJog, type Motion, putOf } from "./state.js";
 import type { Step } from "./step.js";
 import { fault, refusal } from "./verdicts.js";
 import { answered, type Watch } from "./watch.js";
 
 type Watched = Extract<Motion, { readonly watch: Watch }>;
+
+/** A motion was sent over one of ours, and that one carries on unless the controller has had the command. */
+const replacing = (motion: Motion): boolean =>
+  "overrides" in motion && motion.overrides && motion.watch.answeredMs === undefined;
 
 /** Ends everything that is pending, since nothing more will be learned about it. */
 export function goOffline(step: Step, result: "link-lost" | "shutdown", reason: string): void {
@@ -27,7 +31,7 @@ export function goOffline(step: Step, result: "link-lost" | "shutdown", reason: 
   for (const other of [...stops, ...state.switching.map((change) => change.put)]) step.end(other, result, message);
   state.switching = [];
   const unstopped = motion.kind === "stopping" && motion.watch.answeredMs === undefined;
-  state.stopOwed ||= unstopped || (motion.kind === "jogging" && motion.holdUntilMs !== undefined);
+  state.stopOwed ||= unstopped || replacing(motion) || (motion.kind === "jogging" && motion.holdUntilMs !== undefined);
   const ours =
     motion.kind === "jogging" ? "jog" : wasHoming(motion) ? "home" : "ours" in motion ? motion.ours : undefined;
   state.motion = { kind: "offline", reason, ours };
@@ -36,8 +40,7 @@ export function goOffline(step: Step, result: "link-lost" | "shutdown", reason: 
 /** Nobody will be left to end a jog. A move ends by itself, and goes on. */
 export function shutDown(step: Step): void {
   const { motion } = step.state;
-  const jogging = motion.kind === "jogging" || (motion.kind === "external" && motion.ours === "jog");
-  if (jogging) step.send({ kind: "stop", endHoming: false });
+  if (motion.kind !== "offline" && (isJog(motion) || replacing(motion))) step.send({ kind: "stop", endHoming: false });
   goOffline(step, "shutdown", "the IOC is shutting down");
 }
 
@@ -70,6 +73,9 @@ function notStarted(step: Step, motion: Watched, result: CommandResult): void {
   }
   const midway = motion.kind === "moving" && motion.phase !== "first";
   const overrides = "overrides" in motion && motion.overrides;
+  const { replaced } = step.state;
+  // The motion was not accepted after all, so the alarm that it cleared comes back.
+  if (!midway) step.state.latched = worse(step.state.latched, replaced.latched);
   if (result.kind !== "refused") {
     const killed = midway || overrides;
     return awaitRest(
@@ -82,6 +88,7 @@ function notStarted(step: Step, motion: Watched, result: CommandResult): void {
   const message = `the controller refused: ${result.reason}`;
   if (overrides) return halt(step, refusal(message));
   if (motion.kind === "redefining") return awaitRest(step, refusal(message));
+  if (!midway && replaced.running && step.sample.driven) return letRun(step, { ...refusal(message), alarm: NO_ALARM });
   finish(step, midway ? fault(message) : refusal(message));
 }
 

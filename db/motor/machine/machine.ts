@@ -1,7 +1,6 @@
 import { alarmOf, NO_ALARM } from "../../alarm.js";
 import type { Pace } from "../driver.js";
 import { countLimits, inversion, violation } from "../limits.js";
-import type { Settings } from "../settings.js";
 import { dialOfCounts, tidy } from "../units.js";
 import { halt } from "./ending.js";
 import { requestHome } from "./home.js";
@@ -9,6 +8,7 @@ import { checkHold, requestJog } from "./jog.js";
 import { answer, goOffline, shutDown } from "./link.js";
 import { release, requestTarget } from "./move.js";
 import { requestSwitch } from "./power.js";
+import { failRedefinition } from "./redefine.js";
 import { takeSample } from "./sample.js";
 import { type AxisEvent, type AxisState, type Effect, type EventOf, isDone, putOf } from "./state.js";
 import { Step, type Surroundings } from "./step.js";
@@ -30,16 +30,31 @@ function outlawed({ state: { motion }, settings, sample }: Step): boolean {
   );
 }
 
-function adoptSettings(step: Step, before: Settings): void {
+/** The setting that has changed under the motion, so that it no longer goes where it was asked to. */
+function shiftedSetting(
+  { state: { motion }, settings }: Step,
+  { before, reverted }: EventOf<"settings">,
+): string | undefined {
+  if (!reverted) return undefined;
+  if (settings.mres !== before.mres) return "MRES";
+  if (settings.dir !== before.dir) return "DIR";
+  return "move" in motion && motion.move.off !== settings.off && before.off !== settings.off ? "OFF" : undefined;
+}
+
+function adoptSettings(step: Step, event: EventOf<"settings">): void {
   const { state, settings } = step;
+  const { before } = event;
   const rescaled = settings.mres !== before.mres;
   if (rescaled && state.target !== undefined) state.target = tidy((state.target / before.mres) * settings.mres);
   if (putOf(state.motion) === undefined || state.motion.kind === "stopping") return;
+  const shifted = shiftedSetting(step, event);
   const relimited = settings.dhlm !== before.dhlm || settings.dllm !== before.dllm;
-  // MRES changes under a motion only when a save has failed and the old value has come back.
-  const message = rescaled ? "MRES changed during the motion" : "the soft limits were changed to exclude the target";
-  if (!rescaled && !(relimited && outlawed(step))) return;
-  state.softLimitHit = !rescaled;
+  if (shifted === undefined && !(relimited && outlawed(step))) return;
+  state.softLimitHit = shifted === undefined;
+  const message =
+    shifted === undefined
+      ? "the soft limits were changed to exclude the target"
+      : `the new ${shifted} could not be saved, and the old one came back during the motion`;
   halt(step, { result: "stopped", message, alarm: alarmOf("STATE", "MINOR") });
 }
 
@@ -72,7 +87,8 @@ const HANDLERS: { readonly [K in AxisEvent["kind"]]: (step: Step, event: EventOf
     step.state.deferred = on;
     release(step, true);
   },
-  settings: (step, { before }) => adoptSettings(step, before),
+  settings: adoptSettings,
+  unsaved: failRedefinition,
   setup: ({ state }, { setup }) => {
     state.setup = setup;
   },
@@ -104,6 +120,7 @@ export function paceOf({ motion, sample, switching }: AxisState, { policy }: Sur
   return {
     moving: !resting || switching.length > 0,
     arrivalMs: motion.kind === "moving" ? motion.arrivalMs : motion.kind === "settling" ? motion.untilMs : undefined,
-    homingProgram: policy.home === "program" && (motion.kind === "homing" || motion.kind === "external"),
+    // Even at rest: a program that someone else started can be between two moves, and a stop must end it.
+    homingProgram: policy.home === "program",
   };
 }

@@ -4,7 +4,7 @@ import { dialOfCounts, dialOfUser, sense, sum, withUnits } from "../units.js";
 import { awaitRest, begin, finish, halt, refuse, supersede } from "./ending.js";
 import { intoLimit, isOurs, termsOf, unready } from "./readiness.js";
 import { redefine } from "./redefine.js";
-import { type EventOf, Gate, type MotionOf, type Move } from "./state.js";
+import { type EventOf, Gate, isJog, type MotionOf, type Move } from "./state.js";
 import type { Step } from "./step.js";
 import { fault, limitStop, miss, noProgress, OK, powerLoss, refusal } from "./verdicts.js";
 import { abandoned, atRest, believable, demandOf, noiseBand, overdueToStart, settled, stalled } from "./watch.js";
@@ -80,14 +80,14 @@ export function requestTarget(step: Step, event: EventOf<"target">): void {
   const { put } = event;
   const dial = dialOf(step, event);
   if (state.setMode) return redefine(step, put, dial, event.coordinate);
-  const move: Move = { put, dial, mayPower: step.around.policy.autoEnable };
+  const move: Move = { put, dial, off: step.settings.off, mayPower: step.around.policy.autoEnable };
   const legs = route(step, dial, move.mayPower);
   if ("refusal" in legs) return refuse(step, put, legs);
   supersede(step, put);
   begin(step);
   state.target = dial;
   if (!isHeld(step)) return launch(step, move, legs, false);
-  if (state.motion.kind === "jogging") step.send({ kind: "stop", endHoming: false });
+  if (isJog(state.motion)) step.send({ kind: "stop", endHoming: false });
   state.motion = { kind: "held", move };
   step.accept(put);
 }
@@ -129,6 +129,8 @@ export function followMove(step: Step, motion: MotionOf<"moving">): void {
       step.state.motion = { ...motion, arrivalMs: soonestMs };
     return;
   }
+  // The motion that this one replaced may have yet to start, and would then carry the motor off the target for a while.
+  if (motion.overrides && !believable(watch, sample, setup)) return;
   // Only the demand can tell an arrival from a status word that has not yet noticed the start. Dither blurs it.
   const blurred = watch.started && !sample.stoppedOnLimit && believable(watch, sample, setup);
   if (

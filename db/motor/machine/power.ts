@@ -39,7 +39,9 @@ export function requestSwitch(step: Step, event: EventOf<"switch">): void {
   const ticket = step.send(flag === "powered" ? power : { kind: "activate", on });
   state.switching = [...state.switching, { put, flag, on, ticket, answeredMs: undefined }];
   if (!kills || motion.kind === "idle" || motion.kind === "redefining") return;
-  awaitRest(step, putOf(motion) && fault("the motor was killed during the motion"), ticket);
+  // The first cause is the one to report.
+  const cause = motion.kind === "stopping" && motion.verdict?.result === "fault" ? motion.verdict : undefined;
+  awaitRest(step, putOf(motion) && (cause ?? fault("the motor was killed during the motion")), ticket);
 }
 
 export function answerSwitch(step: Step, ticket: number, result: CommandResult): void {

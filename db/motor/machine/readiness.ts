@@ -1,7 +1,7 @@
 import type { MotionTerms } from "../driver.js";
 import { countLimits } from "../limits.js";
 import type { Profile, Refusal } from "../plan.js";
-import { Gate, type Motion, type Switching } from "./state.js";
+import { Gate, isJog, type Motion, type Switching } from "./state.js";
 import type { Step } from "./step.js";
 import { sideOf } from "./verdicts.js";
 
@@ -65,4 +65,4 @@ export const termsOf = (step: Step, { rampMs }: Profile, mayPower: boolean): Mot
 
 /** Whether a motion that this IOC commanded may be running. */
 export const isOurs = (motion: Motion, driven: boolean): boolean =>
-  motion.kind === "moving" || motion.kind === "jogging" || (motion.kind === "held" && driven);
+  motion.kind === "moving" || isJog(motion) || (motion.kind === "held" && driven);

@@ -1,7 +1,7 @@
 import { worse } from "../../alarm.js";
 import type { AxisSample } from "../driver.js";
 import { dialOfCounts } from "../units.js";
-import { finish, halt, rest, wasHoming } from "./ending.js";
+import { endsHoming, finish, goExternal, halt, rest, wasHoming } from "./ending.js";
 import { followHoming } from "./home.js";
 import { followJog } from "./jog.js";
 import { followHeld, followMove, followSettling } from "./move.js";
@@ -11,11 +11,7 @@ import type { Motion, MotionOf } from "./state.js";
 import type { Step } from "./step.js";
 import { followStop } from "./stop.js";
 import { FAULT_ALARM } from "./verdicts.js";
-import { answered, atRest, demandOf, noiseBand, observe } from "./watch.js";
-
-function goExternal(step: Step, ours?: MotionOf<"external">["ours"]): void {
-  step.state.motion = { kind: "external", ours, watch: answered(step.watch(0), step.nowMs) };
-}
+import { atRest, demandOf, noiseBand, observe } from "./watch.js";
 
 /** The controller is the authority: whatever it has been doing, VAL starts again from where the motor is. */
 function comeOnline(step: Step, { ours }: MotionOf<"offline">): void {
@@ -24,7 +20,7 @@ function comeOnline(step: Step, { ours }: MotionOf<"offline">): void {
   state.stopOwed = false;
   state.homed = sample.homed && (state.homed || ours !== "home");
   // A homing program can be between two moves.
-  const running = sample.driven || (ours === "home" && step.around.policy.home === "program" && stopOwed);
+  const running = sample.driven || (stopOwed && endsHoming(step));
   if (!running) return rest(step);
   state.target = dialOfCounts(sample.position, step.settings);
   goExternal(step, ours);

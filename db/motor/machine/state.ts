@@ -23,12 +23,16 @@ export interface Verdict {
 export interface Move {
   readonly put: Put;
   readonly dial: number;
+  /** OFF when it was asked for. */
+  readonly off: number;
   readonly mayPower: boolean;
 }
 
+/** The jog or homing of ours that may be running out of sight. `unknown`: it could be one, as after a restart. */
+export type Ours = "jog" | "home" | "unknown" | undefined;
+
 export type Motion =
-  /** `ours` is the jog or homing that may still be running out of sight. */
-  | { readonly kind: "offline"; readonly reason: string; readonly ours?: "jog" | "home" | undefined }
+  | { readonly kind: "offline"; readonly reason: string; readonly ours?: Ours }
   /** `stuck`: the controller still claims to drive the motor, but it has been given up as not moving. */
   | { readonly kind: "idle"; readonly restingAt: number; readonly stuck: boolean }
   /** Waiting for SPMG or DEFER. The motor may still be finishing an earlier motion. */
@@ -86,7 +90,7 @@ export type Motion =
       readonly watch: Watch;
     }
   /** Moved by something other than this IOC, or by a jog of ours from before the link was lost. */
-  | { readonly kind: "external"; readonly ours?: "jog" | "home" | undefined; readonly watch: Watch };
+  | { readonly kind: "external"; readonly ours?: Ours; readonly watch: Watch };
 
 export type MotionOf<K extends Motion["kind"]> = Extract<Motion, { readonly kind: K }>;
 
@@ -108,6 +112,8 @@ export interface AxisState {
   readonly target: number | undefined;
   /** The alarm that the last motion left, until the next is accepted or someone resets it. */
   readonly latched: Alarm;
+  /** What the latest motion replaced, in case the controller refuses it: the latched alarm, and whether another ran. */
+  readonly replaced: { readonly latched: Alarm; readonly running: boolean };
   readonly result: Result | "";
   readonly message: string;
   readonly softLimitHit: boolean;
@@ -130,11 +136,12 @@ export interface AxisState {
 }
 
 export const initialState = (message: string): AxisState => ({
-  motion: { kind: "offline", reason: "the controller has not answered yet" },
+  motion: { kind: "offline", reason: "the controller has not answered yet", ours: "unknown" },
   sample: undefined,
   setup: undefined,
   target: undefined,
   latched: NO_ALARM,
+  replaced: { latched: NO_ALARM, running: false },
   result: "",
   message,
   softLimitHit: false,
@@ -172,7 +179,10 @@ export type AxisEvent =
   | { readonly kind: "sync"; readonly put: Put }
   | { readonly kind: "reset" }
   | { readonly kind: "defer"; readonly on: boolean }
-  | { readonly kind: "settings"; readonly before: Settings }
+  /** `reverted`: a save has failed, and the old values have come back. */
+  | { readonly kind: "settings"; readonly before: Settings; readonly reverted: boolean }
+  /** A `save` effect has failed. */
+  | { readonly kind: "unsaved"; readonly put: Put; readonly recounted: boolean; readonly failure: string }
   | { readonly kind: "setup"; readonly setup: AxisSetup }
   | { readonly kind: "sample"; readonly sample: AxisSample }
   | { readonly kind: "answer"; readonly sent: Sent; readonly result: CommandResult }
@@ -186,8 +196,8 @@ export type Effect =
   | ({ readonly kind: "send" } & Sent)
   /** DMOV goes to 0 and back, for a motion that took no time. */
   | { readonly kind: "pulse" }
-  /** Changes settings, and ends the put once they are saved. */
-  | { readonly kind: "save"; readonly changes: SettingChanges; readonly put: Put }
+  /** Changes settings, and ends the put once they are saved. `recounted`: the controller's count was changed too. */
+  | { readonly kind: "save"; readonly changes: SettingChanges; readonly put: Put; readonly recounted: boolean }
   | { readonly kind: "accept"; readonly put: Put }
   | {
       readonly kind: "end";
@@ -200,5 +210,9 @@ export type Effect =
 /** The put that a motion will end. */
 export const putOf = (motion: Motion): Put | undefined =>
   "move" in motion ? motion.move.put : "put" in motion ? motion.put : undefined;
+
+/** Whether a jog of ours may be running, which nothing but a stop or a limit would end. */
+export const isJog = (motion: Motion): boolean =>
+  motion.kind === "jogging" || ("ours" in motion && motion.ours === "jog");
 
 export const isDone = ({ kind }: Motion): boolean => kind === "idle" || kind === "offline";

@@ -1,11 +1,11 @@
 import { alarmOf, NO_ALARM } from "../../alarm.js";
 import type { Put } from "../../put.js";
-import { endsHoming, finish, halt } from "./ending.js";
+import { endsHoming, finish, halt, letRun } from "./ending.js";
 import { release, within } from "./move.js";
 import { type EventOf, Gate, type MotionOf, putOf, type Verdict } from "./state.js";
 import type { Step } from "./step.js";
-import { limitStop, noProgress, powerLoss } from "./verdicts.js";
-import { atRest, believable, stalled } from "./watch.js";
+import { fault, limitStop, noProgress, powerLoss } from "./verdicts.js";
+import { atRest, believable, overdueToRest, stalled } from "./watch.js";
 
 /** The verdict on the present motion when `stop` ends it. */
 function stoppedBy(step: Step, stop: Put): Verdict | undefined {
@@ -36,14 +36,15 @@ export function requestStop(step: Step, put: Put): void {
       "nothing was stopped, because the controller is offline; if the axis is still moving when the link returns, it is stopped then",
     );
   }
-  if (motion.kind === "idle" || motion.kind === "redefining") step.send({ kind: "stop", endHoming: false }, put);
+  if (motion.kind === "idle" || motion.kind === "redefining")
+    step.send({ kind: "stop", endHoming: endsHoming(step) }, put);
   else halt(step, stoppedBy(step, put), put);
 }
 
 function pause(step: Step, put: Put): void {
   const { state } = step;
   const { motion } = state;
-  if (motion.kind === "idle") return step.end(put, "ok");
+  if (motion.kind === "idle" && !endsHoming(step)) return step.end(put, "ok");
   if (!("move" in motion)) return requestStop(step, put);
   step.send({ kind: "stop", endHoming: endsHoming(step) }, put);
   // Resuming must not power a motor that has been killed in the meantime.
@@ -75,5 +76,11 @@ export function followStop(step: Step, motion: MotionOf<"stopping">): void {
   // A motion that was sent just before the stop may not have shown itself yet.
   const sure = watch.started || !sample.powered || believable(watch, sample, setup);
   const over = sample.driven ? stalled(watch, sample) : sure && atRest(watch, sample);
-  if (over) finish(step, finalVerdict(step, motion));
+  if (over) return finish(step, finalVerdict(step, motion));
+  if (!overdueToRest(watch, sample)) return;
+  letRun(
+    step,
+    fault("it has not come to rest: something else drives it, or the controller did not take the stop"),
+    "unknown",
+  );
 }

@@ -9,6 +9,8 @@ const START_MS = 1000;
 /** A driven motor that gets no further for this long, beyond what its speed and ramp explain, is stuck. */
 const STALL_MS = 2000;
 const COAST_MS = 20;
+/** A motor that still moves this long after a stop, beyond what its ramp explains, is not stopping. */
+const BRAKING_MS = 30_000;
 
 /** What the samples have shown since a command was sent. Times are on the monotonic clock. */
 export interface Watch {
@@ -77,6 +79,9 @@ export const abandoned = (watch: Watch, sample: AxisSample, setup: AxisSetup): b
 
 export const overdueToStart = (watch: Watch, sample: AxisSample, setup: AxisSetup): boolean =>
   sinceAnswer(watch, sample) >= setup.startDelayMs + START_MS;
+
+export const overdueToRest = (watch: Watch, sample: AxisSample): boolean =>
+  sinceAnswer(watch, sample) >= watch.patienceMs + BRAKING_MS;
 
 /** Not driven, and as close as it is going to get. */
 export const settled = (watch: Watch, sample: AxisSample): boolean =>

@@ -1,5 +1,10 @@
+import assert from "node:assert";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
 import fc from "fast-check";
 import { expect, test } from "vitest";
+import { STATES } from "../../../db/motor/fields.js";
+import { ROOT } from "../../support/tools.js";
 import { rig } from "./rig.js";
 
 const client = fc.constantFrom("a", "b");
@@ -80,13 +85,33 @@ const EVENTS = {
   disk: ({ store }) => Object.assign(store, { failure: "the disk is full" }),
 };
 
+/** Runs after every action, where `expect` would take most of the test's time. */
 function checkCoordinates({ get }) {
+  const near = (what, a, b, margin = 1e-9) => assert(Math.abs(a - b) <= margin, `${what}: ${a} is not ${b}`);
   const user = (dial) => dial * (get("DIR") === 0 ? 1 : -1) + get("OFF");
-  expect(get("VAL")).toBeCloseTo(user(get("DVAL")), 9);
-  expect(get("RBV")).toBeCloseTo(user(get("DRBV")), 9);
-  expect(Math.abs(get("DVAL") / get("MRES") - get("RVAL"))).toBeLessThanOrEqual(1);
-  expect(Math.abs(get("DRBV") / get("MRES") - get("RRBV"))).toBeLessThanOrEqual(0.5001);
-  expect(get("HLM") - get("LLM")).toBeCloseTo(get("DHLM") - get("DLLM"), 9);
+  near("VAL", get("VAL"), user(get("DVAL")));
+  near("RBV", get("RBV"), user(get("DRBV")));
+  near("RVAL", get("RVAL"), get("DVAL") / get("MRES"), 1);
+  near("RRBV", get("RRBV"), get("DRBV") / get("MRES"), 0.5001);
+  near("HLM - LLM", get("HLM") - get("LLM"), get("DHLM") - get("DLLM"));
+}
+
+/** The changes of state that the manual's table allows, as `from to`. */
+const DOCUMENTED = new Set(
+  [
+    ...readFileSync(join(ROOT, "docs/motor-record.md"), "utf8").matchAll(/^\| `(\w+)` \|[^|]+\| ([a-z, ]+) \|$/gm),
+  ].flatMap(([, from, next]) => next.split(", ").map((to) => `${from} ${to}`)),
+);
+
+function watchStates({ pv, get }, story) {
+  let from = STATES[get("STATE")];
+  pv("STATE").monitor(({ value }) => {
+    const to = STATES[value];
+    assert(to === from || to === "offline" || DOCUMENTED.has(`${from} ${to}`), `${from} to ${to} is not in the manual`);
+    // A frozen motor is given up while the controller still claims to drive it.
+    assert(to !== "idle" || to === from || !story.lastSample.driven || story.frozen, `${from} ended before rest`);
+    from = to;
+  });
 }
 
 /** Checks each command as the axis issues it, which is when the axis answers for it. */
@@ -124,11 +149,13 @@ function watchCommands(axis, story) {
 function play({ settings, policy }, actions, tally) {
   const axis = rig(settings, policy);
   const { motor, clock, get, db } = axis;
-  const story = { mayMove: false, autoEnable: policy.autoEnable, lastSample: { position: 0 } };
+  const story = { mayMove: false, autoEnable: policy.autoEnable, lastSample: { position: 0 }, frozen: false };
   const puts = [];
   watchCommands(axis, story);
+  watchStates(axis, story);
 
   for (const { field, value, event, waitMs, ...options } of actions) {
+    story.frozen ||= event === "freeze";
     if (waitMs !== undefined) clock.advance(waitMs);
     else if (event !== undefined) EVENTS[event](axis);
     else {
@@ -173,6 +200,11 @@ function play({ settings, policy }, actions, tally) {
   expect(axis.all("DMOV", "MOVN", "JOGF", "JOGR", "HOME")).toEqual({ DMOV: 1, MOVN: 0, JOGF: 0, JOGR: 0, HOME: 0 });
   expect(get("RRBV")).toBe(Math.round(motor.position) + 0);
   checkCoordinates(axis);
+
+  // Whatever became of each put, a restart must show the settings that the axis shows now.
+  db.close();
+  const kept = ["OFF", "DIR", "FOFF", "MRES", "DHLM", "DLLM", "BDST", "DLY"];
+  expect(rig(settings, policy, axis).all(...kept)).toEqual(axis.all(...kept));
 }
 
 test("random puts, stops, faults and link losses never break the axis's promises", { timeout: 0 }, () => {

@@ -78,6 +78,14 @@ describe("SET mode", () => {
     expect(axis.all("VAL", "RBV", "DVAL", "OFF", "HLM")).toEqual({ VAL: 5, RBV: 5, DVAL: 5, OFF: 0, HLM: 50 });
   });
 
+  test("a motor that is elsewhere by the first reading after its count was redefined has missed", () => {
+    const axis = rig();
+    axis.put("SET", "Set");
+    const run = axis.motor.run.bind(axis.motor);
+    axis.motor.run = (command) => run({ ...command, counts: command.counts + 7000 });
+    expect(axis.put("DVAL", 2)).toMatchObject({ result: "missed", value: 9 });
+  });
+
   test.each(["GOTO", "RLV", "TWF"])("%s neither moves nor redefines", (field) => {
     const axis = rig();
     axis.put("SET", 1);
@@ -160,6 +168,76 @@ describe("saved settings", () => {
     expect(axis.all("OFF", "RBV", "DESC")).toEqual({ OFF: 1, RBV: 1, DESC: "" });
   });
 
+  test("a refused setting does not reach the disk with a later one that was made on top of it", () => {
+    const axis = rig();
+    axis.store.failure = "the disk is full";
+    const first = axis.start("OFF", 2);
+    axis.clock.advance(2);
+    const second = axis.start("DESC", "new");
+    axis.outcomeOf(first);
+    axis.store.failure = undefined;
+    expect([first.outcome, axis.outcomeOf(second)]).toMatchObject([
+      { result: "refused", value: 0 },
+      { result: "refused" },
+    ]);
+    axis.put("VELO", 2);
+    expect([axis.get("OFF"), restarted(axis).get("OFF")]).toEqual([0, 0]);
+  });
+
+  test.each([
+    ["OFF", 10],
+    ["DIR", 1],
+    ["MRES", 0.002],
+  ])("a move that relied on a new %s is stopped when that cannot be saved", (field, value) => {
+    const axis = rig();
+    axis.store.failure = "the disk is full";
+    axis.start(field, value);
+    expect(axis.put("VAL", 5)).toMatchObject({ result: "stopped", message: expect.stringContaining(`new ${field}`) });
+  });
+
+  test("a move that began before such a change arrives", () => {
+    const axis = rig();
+    axis.store.failure = "the disk is full";
+    const move = axis.start("VAL", 5);
+    expect(axis.put("OFF", 10).result).toBe("refused");
+    expect(axis.outcomeOf(move)).toMatchObject({ result: "ok", value: 5 });
+  });
+
+  test.each([
+    ["VAL", "refused", "WRITE MINOR", 0],
+    ["DVAL", "fault", "STATE MAJOR", 5],
+  ])("%s in SET mode with a full disk is %s, and the record says so too", (field, result, alarm, position) => {
+    const axis = rig();
+    axis.put("SET", "Set");
+    axis.store.failure = "the disk is full";
+    expect(axis.put(field, 5)).toMatchObject({ result, message: expect.stringContaining("disk is full") });
+    expect([axis.alarm(), axis.all("RESULT", "RBV", "OFF")]).toEqual([
+      alarm,
+      { RESULT: result, RBV: position, OFF: 0 },
+    ]);
+  });
+
+  test("the controller's defaults are saved with the next setting, if the disk was full when they were read", () => {
+    const silent = { velo: undefined, accl: undefined };
+    const first = rig();
+    first.store.failure = "the disk is full";
+    const axis = restarted(first, silent);
+    axis.store.failure = undefined;
+    axis.put("DESC", "x");
+    axis.motor.setup = { ...axis.motor.setup, speed: 1 };
+    expect(restarted(axis, silent).get("VELO")).toBe(32);
+  });
+
+  test("a RESET that cannot be saved acknowledges nothing, even for a moment", () => {
+    const first = rig();
+    first.store.records.set("X", { values: {}, configured: {}, lost: true });
+    const axis = restarted(first);
+    axis.store.failure = "the disk is full";
+    const puts = [axis.start("RESET", 1), axis.start("VELO", 5), axis.start("VAL", 1)];
+    expect(puts.map((put) => axis.outcomeOf(put).result)).toEqual(["refused", "refused", "refused"]);
+    expect(axis.moves()).toEqual([]);
+  });
+
   test("L7 an edited config wins over a saved value, for good, and the log says so", () => {
     const axis = rig();
     axis.put("VELO", 2);
@@ -181,6 +259,8 @@ describe("saved settings", () => {
   test.each([
     ["were lost", { values: {}, configured: {}, lost: true }],
     ["hold nonsense", { values: { off: "3" }, configured: { off: 0, mres: 0.001, motor: 1, dir: 0 } }],
+    ["hold a key in capitals", { values: { OFF: 3 }, configured: { mres: 0.001, motor: 1 } }],
+    ["hold a limit that would not apply", { values: { hlm: 3 }, configured: { mres: 0.001, motor: 1 } }],
   ])("when they %s the axis refuses to move until RESET, across restarts", (_name, saved) => {
     const first = rig();
     first.store.records.set("X", saved);

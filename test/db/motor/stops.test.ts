@@ -292,6 +292,88 @@ describe("homing", () => {
   });
 });
 
+describe("a motor that will not stop", () => {
+  test("ends the stop and the move as a fault, and DMOV stays 0 while it runs", () => {
+    const axis = rig({ dllm: 0, dhlm: 0 });
+    const move = axis.start("VAL", 40);
+    axis.clock.advance(100);
+    axis.motor.brake = () => axis.motor.start(50_000, 1);
+    expect(axis.put("STOP", 1)).toMatchObject({
+      result: "fault",
+      message: expect.stringContaining("not come to rest"),
+    });
+    expect([move.outcome.result, axis.alarm(), axis.get("DMOV")]).toEqual(["fault", "STATE MAJOR", 0]);
+    axis.until(() => axis.get("DMOV") === 1);
+    expect(axis.all("VAL", "RESULT")).toEqual({ VAL: 50, RESULT: "fault" });
+  });
+
+  test("keeps the first cause of its fault when it is then killed", () => {
+    const axis = rig();
+    const move = axis.start("VAL", 40);
+    axis.clock.advance(100);
+    axis.motor.feedRate = 0;
+    axis.until(() => axis.get("MIP") === 0x200);
+    axis.put("CNEN", 0);
+    expect(move.outcome.message).toContain("no progress");
+  });
+});
+
+describe("a jog is never left running", () => {
+  function jogging(options = {}) {
+    const axis = rig({ jvel: 1 });
+    axis.start("JOGF", 1, options);
+    axis.clock.advance(100);
+    return axis;
+  }
+
+  function reconnect(axis) {
+    axis.motor.dropLink();
+    axis.motor.online = true;
+    axis.clock.advance(200);
+  }
+
+  test("by a move that replaced it, but was lost with the link", () => {
+    const axis = jogging({ hold: 1 });
+    axis.start("VAL", -1);
+    reconnect(axis);
+    expect(axis.motor.travel).toBeUndefined();
+  });
+
+  test("by a move that replaced it, but was still queued at shutdown", () => {
+    const axis = jogging();
+    axis.start("VAL", 30);
+    axis.db.close();
+    axis.clock.advance(200);
+    expect(axis.motor.travel).toBeUndefined();
+  });
+
+  test.each([
+    ["held", (axis) => axis.put("C:DEFER", 1)],
+    ["refused", (axis) => Object.assign(axis.motor, { refusal: "no" })],
+  ])("after a reconnection, by a move that is %s", (_name, arrange) => {
+    const axis = jogging();
+    reconnect(axis);
+    arrange(axis);
+    axis.start("VAL", -1);
+    axis.clock.advance(200);
+    expect(axis.motor.travel).toBeUndefined();
+  });
+
+  test("by a release that reaches a restarted IOC", () => {
+    const axis = rig({}, {}, jogging());
+    expect(axis.put("JOGF", 0).result).toBe("ok");
+    expect(axis.motor.travel).toBeUndefined();
+  });
+
+  test("but a release leaves alone a motion that another host began, even after a refused jog", () => {
+    const axis = rig();
+    Object.assign(axis.motor, { refusal: "a motion program is running" }).start(40_000, 1);
+    axis.clock.advance(500);
+    expect([axis.put("JOGF", 1).result, axis.put("JOGF", 0).result]).toEqual(["refused", "ok"]);
+    expect(axis.motor.ran).toEqual([]);
+  });
+});
+
 test("shutdown ends pending puts, stops a jog and lets a move run", () => {
   const { axis, put } = moving();
   axis.db.close();

@@ -23,7 +23,8 @@ function slowStore(disk = {}) {
     load: (name) => disk[name],
     save: (name, saved, done) => waiting.push({ name, saved, done }),
     finish(failure = undefined) {
-      for (const { name, saved, done } of waiting.splice(0)) {
+      while (waiting.length > 0) {
+        const { name, saved, done } = waiting.shift();
         if (failure === undefined) disk[name] = JSON.parse(JSON.stringify(saved));
         done(failure);
       }
@@ -231,9 +232,41 @@ describe("saved values", () => {
     expect([record.val.value, record.val.meta.units]).toEqual([1, "mm"]);
   });
 
-  test.each([{ val: "7" }, { val: [7] }, { hsv: 9 }, { nosuch: 1 }])("a hand-edited %j is not used", (values) => {
-    const store = slowStore({ R: { values, configured: { val: 1 } } });
-    const { db, log } = recordOf("ao", { val: 1 }, { save: true }, { store });
-    expect([db.find("R").value, db.find("R.HSV").value, log.lines.length]).toEqual([1, 0, 1]);
+  test("a saved value that was lost is INVALID, across restarts, until it has been written and saved", async () => {
+    const store = slowStore({ R: { values: {}, configured: {}, lost: true } });
+    const start = (save = true) => recordOf("ao", { val: 1 }, { save }, { store });
+    const write = ({ put }, name, value, failure = undefined) => {
+      const outcome = put(name, value);
+      store.finish(failure);
+      return outcome;
+    };
+    expect(start(false).alarm()).toBe("NO_ALARM NO_ALARM");
+    const first = start();
+    await write(first, "R.EGU", "mm");
+    await write(first, "R", 7, "the disk is full");
+    expect([first.alarm(), start().alarm()]).toEqual(["UDF INVALID", "UDF INVALID"]);
+    await write(first, "R", 7);
+    expect([first.alarm(), start().alarm(), start().record.val.value]).toEqual([
+      "NO_ALARM NO_ALARM",
+      "NO_ALARM NO_ALARM",
+      7,
+    ]);
   });
+
+  test("a first value that cannot be saved is not shown", async () => {
+    const store = slowStore();
+    const { record, put, alarm } = recordOf("ao", {}, { save: true }, { store });
+    const outcome = put("R", 7);
+    store.finish("the disk is full");
+    expect([(await outcome).result, record.val.value, alarm()]).toEqual(["refused", 0, "UDF INVALID"]);
+  });
+
+  test.each([{ val: "7" }, { val: [7] }, { hsv: 9 }, { nosuch: 1 }, { HSV: 1 }])(
+    "a hand-edited %j is not used",
+    (values) => {
+      const store = slowStore({ R: { values, configured: { val: 1 } } });
+      const { db, log } = recordOf("ao", { val: 1 }, { save: true }, { store });
+      expect([db.find("R").value, db.find("R.HSV").value, log.lines.length]).toEqual([1, 0, 1]);
+    },
+  );
 });

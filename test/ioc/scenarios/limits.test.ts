@@ -106,6 +106,13 @@ test("M20 a jog stops at its soft limit though the link is gone", async () => {
   expect(s.sim.motor(1).position).toBe(1000);
 });
 
+test("M20 a soft limit that the controller cannot hold is cut to one that it can", async () => {
+  const s = await stage([{ velo: 1, dhlm: 1e30 }]);
+  await s.underWay("JOGF", 1);
+  const [, end] = /J=(\S+)/.exec(s.sim.lines().find((line) => line.includes("J=")));
+  expect(Number(end)).toBe(2 ** 35 - 1);
+});
+
 test("controllerLimits writes the limits on a change and with each motion, and never as 0", async () => {
   const s = await stage([{ controllerLimits: true, mres: -0.001, dllm: 0, dhlm: 10 }, SLOW]);
   const limits = (motor) => [s.sim.variable(`I${motor}14`), s.sim.variable(`I${motor}13`)];

@@ -66,6 +66,17 @@ test.each(["idle", "mid-move"])("L5 a restart, %s, sends nothing and keeps every
   expect(commands(s.sim)).toEqual([]);
 });
 
+test("L7 an edited config wins over what was saved, and an edited mres drops the offset and the limits", async () => {
+  const s = await stage([{}], { motorSetup: { 1: { position: 1000 } } });
+  for (const [field, value] of Object.entries({ OFF: 2, DHLM: 20, VELO: 3, DESC: "kept" })) await s.put(field, value);
+  const faster = await s.restart([{ velo: 7 }]);
+  expect(faster.all("VELO", "RBV", "DHLM")).toEqual({ VELO: 7, RBV: 3, DHLM: 20 });
+  expect(faster.log.lines.join()).toMatch(/saved velo of 3 is not used.*config wins/);
+  const rescaled = await faster.restart([{ velo: 7, mres: 0.002 }]);
+  expect(rescaled.all("RBV", "OFF", "DHLM", "DESC")).toEqual({ RBV: 2, OFF: 0, DHLM: 50, DESC: "kept" });
+  expect(rescaled.log.lines.filter((line) => line.includes("mres has been edited"))).toHaveLength(2);
+});
+
 test("L9 STOP while the link is down fails, and is the first command once it is back", async () => {
   const s = await stage([SLOW, SLOW]);
   await s.underWay();

@@ -1,5 +1,4 @@
 import { expect, test } from "vitest";
-import { homingPlc } from "../../../protocol/pmac-sim/index.js";
 import { SLOW, stage } from "./stage.js";
 
 test("M2 a move to the present position pulses DMOV and is ok", async () => {
@@ -23,31 +22,6 @@ test("moves arrive through servo dither, and dither is not taken for motion", as
   const seen = s.trace("DMOV", "VAL");
   await s.quiet();
   expect(seen).toEqual([]);
-});
-
-test("M8 HOMED, DMOV and the outcome wait for the way back to zero", async () => {
-  const s = await stage([{}], { motorSetup: { 1: { position: 400, homeSpeed: 4, ixx: { 26: 16 * 800 } } } });
-  let atHomed: unknown;
-  s.pv("HOMED").monitor(() => (atHomed = s.sim.motor(1).moving));
-  const home = s.put("HOME", 1);
-  await expect.poll(() => s.sim.motor(1).homed).toBe(true);
-  expect(await home).toMatchObject({ result: "ok", value: 0 });
-  expect([atHomed, s.sim.motor(1).moving]).toEqual([false, false]);
-  expect(s.all("HOMED", "VAL", "HOME", "SEVR")).toEqual({ HOMED: 1, VAL: 0, HOME: 0, SEVR: 0 });
-});
-
-test("HVEL keeps the direction of the search, and Ixx19 and Ixx21 are never written", async () => {
-  const s = await stage([{ hvel: 20 }], { motorSetup: { 1: { homeSpeed: -4 } } });
-  expect((await s.put("HOMF", 1)).result).toBe("ok");
-  await s.put("VAL", 1);
-  expect(s.sim.variable("I123")).toBe(-20);
-  expect(s.sim.events("write").filter(({ variable }) => /^I1(19|21)$/.test(variable))).toEqual([]);
-});
-
-test("a search that runs into a switch ends as limit, not homed", async () => {
-  const s = await stage([{}], { motorSetup: { 1: { homeSpeed: 500, homeTrigger: 900_000 } } });
-  expect((await s.put("HOME", 1)).result).toBe("limit");
-  expect(s.all("HOMED", "HLS")).toEqual({ HOMED: 0, HLS: 1 });
 });
 
 test.each([30, -3])("M11 a new target of %s supersedes the first, under one DMOV", async (second) => {
@@ -155,40 +129,6 @@ test("M16 SET mode without the position M-variables fails, and names them", asyn
   expect(s.all("RBV", "DVAL", "OFF", "DMOV", "CNEN")).toEqual({ RBV: 0, DVAL: 0, OFF: 0, DMOV: 1, CNEN: 1 });
 });
 
-const BY_PLC = { home: { plc: 11, busy: "P1100", failed: "P1101" } };
-const plc = (options = {}) => homingPlc({ motors: [1], busy: "P1100", failed: "P1101", ...options });
-
-test("M19 a homing PLC is run, and its outcome reported", async () => {
-  const s = await stage([BY_PLC], { plcs: { 11: plc({ fails: true, pauseMs: 50 }) } });
-  expect((await s.put("HOME", 1)).result).toBe("fault");
-  s.sim.setPlc(11, plc({ startDelayMs: 100, pauseMs: 100 }));
-  expect(await s.put("HOME", 1)).toMatchObject({ result: "ok", value: 0 });
-  expect([s.get("HOMED"), s.motions()]).toEqual([1, []]);
-});
-
-test("M19 a homing PLC that never runs is a fault, and is not left enabled to move the axis later", async () => {
-  const s = await stage([BY_PLC], { plcs: { 11: plc({ startDelayMs: 60_000 }) } });
-  expect((await s.put("HOME", 1)).result).toBe("fault");
-  await expect.poll(() => s.sim.lines().filter((line) => /DISABLE PLC ?11/.test(line))).toHaveLength(1);
-});
-
-test("M19 STOP aborts a homing PLC before its next move", async () => {
-  let stopped = false;
-  const script = function* ({ command }) {
-    command("P1100=1");
-    yield () => stopped;
-    command("#1HM");
-  };
-  const s = await stage([BY_PLC], { plcs: { 11: script } });
-  const home = s.put("HOME", 1);
-  await expect.poll(() => s.sim.variable("P1100")).toBe(1);
-  await s.put("STOP", 1);
-  stopped = true;
-  expect((await home).result).toBe("stopped");
-  await s.quiet();
-  expect(s.sim.events("motion")).toEqual([]);
-});
-
 test("M24 a change of MRES rescales the readings and writes nothing", async () => {
   const s = await stage([{ controllerLimits: true }]);
   await s.put("VAL", 1);
@@ -197,4 +137,82 @@ test("M24 a change of MRES rescales the readings and writes nothing", async () =
   expect(s.all("RBV", "VAL", "RRBV", "RVAL")).toEqual({ RBV: 2, VAL: 2, RRBV: 1000, RVAL: 1000 });
   await s.quiet();
   expect(s.sim.events().filter(({ kind }) => kind !== "request")).toEqual([]);
+});
+
+test("M11 a target that undoes a move which has yet to start is not reached before that move has shown", async () => {
+  const s = await stage([{}], { everyMotor: { startDelayMs: 300 } });
+  const seen = s.trace("DMOV");
+  s.put("VAL", 5);
+  await expect.poll(() => s.motions()).toHaveLength(1);
+  expect(await s.put("VAL", 0)).toMatchObject({ result: "ok", value: 0 });
+  await s.quiet();
+  expect([seen, s.sim.motor(1).moving]).toEqual([["DMOV=0", "DMOV=1"], false]);
+});
+
+test.each(["VAL", "JOGF"])("M12 and M23 %s that a running program refuses leaves its motion alone", async (field) => {
+  const s = await stage([{}], { everyMotor: { speed: 0.5 } });
+  s.sim.runProgram(1, { targets: { 1: 40_000 } });
+  await s.sees("MOVN", 1);
+  const seen = s.trace("DMOV", "MOVN", "SEVR");
+  expect((await s.put(field, 1)).result).toBe("refused");
+  await s.quiet();
+  expect([seen, s.sim.motor(1).moving]).toEqual([[], true]);
+});
+
+test("M12 a move that the controller refuses does not clear the alarm of the one before", async () => {
+  const s = await stage();
+  s.sim.settleWithError(1, 50, 1);
+  expect((await s.put("VAL", 1)).result).toBe("missed");
+  s.sim.runProgram(1, { motors: [1] });
+  expect([(await s.put("VAL", 2)).result, s.alarm()]).toEqual(["refused", "STATE MAJOR"]);
+});
+
+test("M15 a motion by another host is read at the moving rate", async () => {
+  const s = await stage([{}, {}], {}, { scan: { idle: 1 } });
+  s.sim.command("I122=0.5 #1J=40000");
+  await s.sees("MOVN", 1);
+  s.sim.clearEvents();
+  const polls = (motor) => s.sim.lines().filter((line) => line.includes(`#${motor}?`)).length;
+  await expect.poll(() => polls(2)).toBeGreaterThan(1);
+  expect(polls(1)).toBeGreaterThan(2 * polls(2));
+});
+
+test("M18 1,000 relative moves of 0.0004 mm end at 0.4 mm", async () => {
+  const s = await stage([{}], { everyMotor: { startDelayMs: 0 } }, { scan: { moving: 0 } });
+  const results = new Set();
+  for (let hundreds = 0; hundreds < 10; hundreds++) {
+    // Of each burst, only the last is not superseded.
+    results.add((await Promise.all(Array.from({ length: 95 }, () => s.put("RLV", 0.0004)))).at(-1).result);
+    for (let i = 0; i < 5; i++) results.add((await s.put("RLV", 0.0004)).result);
+  }
+  expect([[...results], s.get("VAL"), s.sim.motor(1).position]).toEqual([["ok"], 0.4, 400]);
+});
+
+test.each([
+  ["an arrival", (s) => s.put("VELO", 100).then(() => s.put("VAL", 3))],
+  ["a stop", (s) => s.put("STOP", 1)],
+  ["a kill", (s) => s.put("CNEN", 0)],
+  ["a trip", (s) => s.sim.fatalFollowingError(1)],
+  ["a switch", (s) => s.sim.pressSwitch(1, "positive")],
+  ["a stop by another host", (s) => s.sim.command("#1J/")],
+])("M23 and C6 after %s, DMOV rises at rest, with the last RBV already sent", async (_name, end) => {
+  const s = await stage([{ velo: 1, accl: 0.2, mdel: 100 }], { everyMotor: { abortDeceleration: 0.005 } });
+  await s.underWay();
+  const seen = s.trace("RBV", "DMOV");
+  let moving: unknown;
+  s.pv("DMOV").monitor(() => (moving = s.sim.motor(1).moving));
+  await end(s);
+  await s.sees("DMOV", 1);
+  expect([moving, seen]).toEqual([false, [`RBV=${s.get("RBV")}`, "DMOV=1"]]);
+  // The controller reports tenths of a count.
+  expect(Math.abs(s.get("RBV") * 1000 - s.sim.motor(1).position)).toBeLessThan(0.1);
+});
+
+test("C6 the position at which a paused move rests is sent, whatever MDEL is", async () => {
+  const s = await stage([{ ...SLOW, mdel: 100 }]);
+  await s.underWay();
+  const seen = s.trace("RBV");
+  await s.put("SPMG", "Pause");
+  await s.sees("MOVN", 0);
+  expect(seen).toEqual([`RBV=${s.get("RBV")}`]);
 });

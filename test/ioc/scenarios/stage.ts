@@ -29,7 +29,8 @@ async function serve(sim, store, axes, controller) {
     ],
   });
   const db = new Database(systemClock);
-  const scan = addController(db, { clock: systemClock, store, log: memoryLog() }, config, config.controllers[0]);
+  const log = memoryLog();
+  const scan = addController(db, { clock: systemClock, store, log }, config, config.controllers[0]);
   scan.start({ host: "127.0.0.1", port: sim.port });
   const close = async () => {
     db.close();
@@ -46,7 +47,7 @@ async function serve(sim, store, axes, controller) {
   await sees("PMAC1:CONNECTED", 1);
 
   return {
-    ...{ sim, pv, get, alarm, put, sees },
+    ...{ sim, log, pv, get, alarm, put, sees },
     all: (...fields) => Object.fromEntries(fields.map((field) => [field, get(field)])),
     motions: (motor = 1) => sim.events("motion").filter((event) => event.motor === motor && event.source === "network"),
 

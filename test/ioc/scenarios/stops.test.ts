@@ -56,6 +56,22 @@ test.each([
   expect([s.motions().length, s.sim.motor(1).moving, s.get("VAL")]).toEqual([sent, false, s.get("RBV")]);
 });
 
+test.each([
+  ["a jog", "JOGF", () => {}],
+  ["a home search", "HOME", () => {}],
+  ["a retry", "VAL", (s) => s.sim.settleWithError(1, 50)],
+])("M10 after STOP during %s nothing follows", async (_name, field, arrange) => {
+  const s = await stage([{ jvel: 0.5, rtry: 100 }], { everyMotor: { homeSpeed: 0.5, homeTrigger: 50_000 } });
+  arrange(s);
+  const motion = await s.underWay(field, 1);
+  if (field === "VAL") await s.sees("MIP", 0x60);
+  await s.put("STOP", 1);
+  const sent = s.motions().length;
+  expect((await motion.outcome).result).toBe("stopped");
+  await s.quiet();
+  expect([s.motions().length, s.sim.motor(1).moving, s.get("VAL")]).toEqual([sent, false, s.get("RBV")]);
+});
+
 test("M22 Pause and Go resume a move with RTRY 0; a put during Stop is refused for good", async () => {
   const s = await stage([SLOW]);
   const move = await s.underWay();

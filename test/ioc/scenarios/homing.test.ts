@@ -1,0 +1,107 @@
+import { expect, test } from "vitest";
+import { homingPlc } from "../../../protocol/pmac-sim/index.js";
+import { stage } from "./stage.js";
+
+test("M8 HOMED, DMOV and the outcome wait for the way back to zero", async () => {
+  const s = await stage([{}], { motorSetup: { 1: { position: 400, homeSpeed: 4, ixx: { 26: 16 * 800 } } } });
+  let atHomed: unknown;
+  s.pv("HOMED").monitor(() => (atHomed = s.sim.motor(1).moving));
+  const home = s.put("HOME", 1);
+  await expect.poll(() => s.sim.motor(1).homed).toBe(true);
+  expect(await home).toMatchObject({ result: "ok", value: 0 });
+  expect([atHomed, s.sim.motor(1).moving]).toEqual([false, false]);
+  expect(s.all("HOMED", "VAL", "HOME", "SEVR")).toEqual({ HOMED: 1, VAL: 0, HOME: 0, SEVR: 0 });
+});
+
+test("HVEL keeps the direction of the search, and Ixx19 and Ixx21 are never written", async () => {
+  const s = await stage([{ hvel: 20 }], { motorSetup: { 1: { homeSpeed: -4 } } });
+  expect((await s.put("HOMF", 1)).result).toBe("ok");
+  await s.put("VAL", 1);
+  expect(s.sim.variable("I123")).toBe(-20);
+  expect(s.sim.events("write").filter(({ variable }) => /^I1(19|21)$/.test(variable))).toEqual([]);
+});
+
+test("a search that runs into a switch ends as limit, not homed", async () => {
+  const s = await stage([{}], { motorSetup: { 1: { homeSpeed: 500, homeTrigger: 900_000 } } });
+  expect((await s.put("HOME", 1)).result).toBe("limit");
+  expect(s.all("HOMED", "HLS")).toEqual({ HOMED: 0, HLS: 1 });
+});
+
+const BY_PLC = { home: { plc: 11, busy: "P1100", failed: "P1101" } };
+const plc = (options = {}) => homingPlc({ motors: [1], busy: "P1100", failed: "P1101", ...options });
+
+test("M19 a homing PLC is run, and its outcome reported", async () => {
+  const s = await stage([BY_PLC], { plcs: { 11: plc({ fails: true, pauseMs: 50 }) } });
+  expect((await s.put("HOME", 1)).result).toBe("fault");
+  s.sim.setPlc(11, plc({ startDelayMs: 100, pauseMs: 100 }));
+  expect(await s.put("HOME", 1)).toMatchObject({ result: "ok", value: 0 });
+  expect([s.get("HOMED"), s.motions()]).toEqual([1, []]);
+});
+
+test("M19 a homing PLC that never runs is a fault, and is not left enabled to move the axis later", async () => {
+  const s = await stage([BY_PLC], { plcs: { 11: plc({ startDelayMs: 60_000 }) } });
+  expect((await s.put("HOME", 1)).result).toBe("fault");
+  await expect.poll(() => s.sim.lines().filter((line) => /DISABLE PLC ?11/.test(line))).toHaveLength(1);
+});
+
+test("M19 STOP aborts a homing PLC before its next move", async () => {
+  let stopped = false;
+  const script = function* ({ command }) {
+    command("P1100=1");
+    yield () => stopped;
+    command("#1HM");
+  };
+  const s = await stage([BY_PLC], { plcs: { 11: script } });
+  const home = s.put("HOME", 1);
+  await expect.poll(() => s.sim.variable("P1100")).toBe(1);
+  await s.put("STOP", 1);
+  stopped = true;
+  expect((await home).result).toBe("stopped");
+  await s.quiet();
+  expect(s.sim.events("motion")).toEqual([]);
+});
+
+test.each([
+  ["STOP", 1],
+  ["SPMG", "Pause"],
+  ["CNEN", 0],
+])("M19 %s aborts a homing PLC that an earlier run of the IOC started", async (field, value) => {
+  let stopped = false;
+  const script = function* ({ command }) {
+    command("P1100=1");
+    yield () => stopped;
+    command("#1HM");
+  };
+  const first = await stage([BY_PLC], { plcs: { 11: script } });
+  first.put("HOME", 1);
+  await expect.poll(() => first.sim.variable("P1100")).toBe(1);
+  const s = await first.restart();
+  expect((await s.put(field, value)).result).toBe("ok");
+  stopped = true;
+  await s.quiet();
+  expect(s.sim.events("motion")).toEqual([]);
+});
+
+test("M19 STOP leaves a homing PLC that is not busy alone, and the other axes that share it", async () => {
+  const s = await stage([BY_PLC, { ...BY_PLC, velo: 0.5 }], { plcs: { 11: plc() } });
+  await s.underWay("AXIS2:VAL", 40);
+  await s.put("STOP", 1);
+  await s.quiet();
+  expect([s.sim.motor(2).moving, s.sim.lines().filter((line) => line.includes("PLC"))]).toEqual([true, []]);
+});
+
+test("M19 a PLC that reports success without homing the motor says so", async () => {
+  let seen = false;
+  const script = function* ({ command }) {
+    command("P1100=1");
+    yield () => seen;
+    command("P1100=0");
+  };
+  const s = await stage([BY_PLC], { plcs: { 11: script } });
+  const home = s.put("HOME", 1);
+  await expect.poll(() => s.sim.variable("P1100")).toBe(1);
+  await s.quiet();
+  seen = true;
+  expect(await home).toMatchObject({ result: "ok", message: expect.stringContaining("not show the motor as homed") });
+  expect(s.get("HOMED")).toBe(0);
+});
