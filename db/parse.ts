@@ -41,7 +41,7 @@ function parseNumber(raw: unknown, type: ElementType): Parsed<number> {
   }
   if (value === undefined) return expected("a finite decimal number such as 12.5", raw);
   if (type !== "float") return { value };
-  return Math.abs(value) <= FLOAT_MAX ? { value: Math.fround(value) } : expected("a single-precision number", raw);
+  return Math.abs(value) <= FLOAT_MAX ? { value: Math.fround(value) + 0 } : expected("a single-precision number", raw);
 }
 
 function parseChoice(raw: unknown, flag: boolean, labels: readonly string[]): Parsed<number> {
