@@ -62,6 +62,28 @@ describe("Diamond's EPICS driver", () => {
     expect(await ask("#5P #5? i524")).toEqual(["0", "892000000401", "$1"]);
   });
 
+  it("stores each axis's scale and offset, and reads what its motor template adds", async () => {
+    const { ask } = await start();
+    await ask("P4803=0.001000000000");
+    await ask("P4903=-7.000000000000");
+    expect(await ask("P4803 P4903 P465 P472")).toEqual(["0.001", "-7", "0", "0"]);
+  });
+
+  it("redefines a position without moving the stage, and leaves the motor powered", async () => {
+    const { ask, sim, wait } = await start();
+    await ask("#3K M361=7000*32*I308 M362=7000*32*I308");
+    await ask("#3J/");
+    wait(100);
+    expect(await ask("#3P #3F #3?")).toEqual(["7000", "0", "892000000001"]);
+    expect(sim.motor(3).truePosition).toBe(0);
+  });
+
+  it("is refused the home settings of a motor above 13, whose numbers have five digits", async () => {
+    const { ask, wire } = await start({ motors: 32 });
+    expect(await ask("I7192 I7193 i1324")).toEqual(["0", "0", "$1"]);
+    expect(await wire.ask("I71102 I71103 i1424\n")).toBe("\x07ERR003\r");
+  });
+
   it("stops a motor, and aborts and kills them all", async () => {
     const { ask, sim, wait } = await start();
     await ask("#2 J+");
@@ -85,6 +107,19 @@ describe("Diamond's Python tools", () => {
   ])("count enough axes for %i motors", async (motors, reply) => {
     const { wire } = await startWired({ motors });
     expect(await wire.ask("i20 i21 i22 i23 ")).toBe(reply);
+  });
+
+  it("turn the switches off by writing Ixx24 back in lower-case hex", async () => {
+    const { wire } = await startWired({ variables: { I124: 0xc00001 } });
+    expect([await wire.ask("i124=$c20001"), await wire.ask("i124")]).toEqual(["\x06", "$C20001\r\x06"]);
+  });
+
+  it("download a PLC through a terminal server, with one ACK a line, and list it", async () => {
+    const { wire } = await startWired({ transport: "ascii" });
+    for (const line of ["CLOSE", "DELETE GATHER", "OPEN PLC 7 CLEAR", "IF (M140=1)", 'CMD "#1J/"', "ENDIF", "CLOSE"]) {
+      expect(await wire.send(`${line}\r\n`)).toBe("\x06");
+    }
+    expect(await wire.send("LIST PLC 7\r\n")).toBe('IF(M140=1)\rCMD"#1J/"\rENDIF\r\x06');
   });
 
   it("get four values and six a motor from a poll with no spaces", async () => {
