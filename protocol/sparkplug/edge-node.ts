@@ -207,14 +207,17 @@ export function edgeNodePresence(options: EdgeNodeOptions): Presence {
     topic: (type, deviceId) => `spBv1.0/${group}/${type}/${node}${deviceId === undefined ? "" : `/${deviceId}`}`,
   };
   let bdSeq = 0;
+  let nextBdSeq = 0;
   return {
-    will: () => ({ topic: edge.topic("NDEATH"), payload: deathPayload(bdSeq, db.clock.now()), qos: 1, retain: false }),
-    willAfterFarewell: true,
-    open(session) {
-      const conversation = new NodeConversation(edge, session, bdSeq);
-      // An attempt that the broker did not accept left no Will there, so its number is still unused.
-      bdSeq = (bdSeq + 1) % 256;
-      return conversation;
+    will() {
+      bdSeq = nextBdSeq;
+      return { topic: edge.topic("NDEATH"), payload: deathPayload(bdSeq, db.clock.now()), qos: 1, retain: false };
     },
+    // An attempt that reached no broker has not used its number.
+    answered() {
+      nextBdSeq = (bdSeq + 1) % 256;
+    },
+    willAfterFarewell: true,
+    open: (session) => new NodeConversation(edge, session, bdSeq),
   };
 }

@@ -94,7 +94,14 @@ export class Reporter {
     const properties = wasAndIsGood ? undefined : propertySet(qualityProperty(quality));
     this.reported.set(metric, { value, quality, timestamp });
     this.batchDevice = device;
-    this.batch.set(metric, { alias, timestamp, properties, ...wireValue(pv.spec, value) });
+    // The specification advises against a datatype in data, but Eclipse Tahu's JavaScript reads null without one.
+    this.batch.set(metric, {
+      alias,
+      timestamp,
+      datatype: datatypeOf(pv.spec),
+      properties,
+      ...wireValue(pv.spec, value),
+    });
   }
 
   /** Without an outcome, the command is under way. The next birth or `reportCommand` tells the host. */
@@ -108,7 +115,12 @@ export class Reporter {
     this.commandIsNews = false;
     this.flush();
     const timestamp = this.now();
-    const metrics = LAST_COMMAND.map(({ alias }, i) => ({ alias, timestamp, string: this.lastCommand[i] }));
+    const metrics = LAST_COMMAND.map(({ alias }, i) => ({
+      alias,
+      timestamp,
+      datatype: DataType.String,
+      string: this.lastCommand[i],
+    }));
     this.send("DATA", this.node, metrics);
   }
 

@@ -8,9 +8,10 @@ const matches = (filter, topic) =>
 
 /**
  * The far end of an uplink: it records every packet, forwards publishes to subscribers, and sends what a test tells it
- * to. It retains nothing and publishes no Wills. `older` is how it answers MQTT 5 when it speaks only 3.1.1.
+ * to. It publishes no Wills, and retains only the topics and payloads in `retained`. `older` is how it answers MQTT 5
+ * when it speaks only 3.1.1. A test may change `older` and `refuse` in `settings`.
  */
-export async function siteBroker({ older = undefined, refuse = false, deny = [] } = {}) {
+export async function siteBroker({ deny = [], retained = {}, ...settings } = {}) {
   const packets = [];
   const clients = new Set();
   const send = (topic, payload, flags = {}) => {
@@ -21,6 +22,7 @@ export async function siteBroker({ older = undefined, refuse = false, deny = [] 
   };
   const answers = {
     connect(client, { protocolVersion }) {
+      const { older, refuse } = settings;
       if (older === "hangs up" && protocolVersion === 5) return client.socket.destroy();
       if (older && protocolVersion === 5) return client.socket.end(Buffer.from([0x20, 2, 0, 1]));
       client.protocolVersion = protocolVersion;
@@ -29,6 +31,7 @@ export async function siteBroker({ older = undefined, refuse = false, deny = [] 
     subscribe(client, { messageId, subscriptions: [{ topic, qos }] }) {
       if (!deny.includes(topic)) client.filters.push(topic);
       client.write({ cmd: "suback", messageId, granted: [deny.includes(topic) ? 128 : qos] });
+      if (topic in retained) client.write({ cmd: "publish", topic, payload: retained[topic], retain: true });
     },
     publish(client, { topic, payload, qos, messageId }) {
       if (qos === 1) client.write({ cmd: "puback", messageId });
@@ -59,6 +62,7 @@ export async function siteBroker({ older = undefined, refuse = false, deny = [] 
   return {
     url: `mqtt://127.0.0.1:${port}`,
     packets,
+    settings,
     all,
     send,
     published: (filter = "#") => all("publish").filter(({ topic }) => filter === "#" || matches(filter, topic)),

@@ -3,6 +3,7 @@ import type { Socket } from "node:net";
 import mqtt, { type MqttClient } from "mqtt";
 import type { Clock, Log } from "../../../db/index.js";
 import type { Broker } from "./broker.js";
+import { type Failure, mayBeOlderBroker, reasonOf } from "./failure.js";
 import { type Conversation, type Presence, Session } from "./session.js";
 
 /** A broker publishes the Will after one and a half times this of silence. */
@@ -15,15 +16,6 @@ const MAX_PACKET_BYTES = 1024 * 1024;
 /** The most that a socket hands over at once. */
 const CHUNK_BYTES = 64 * 1024;
 const DISCONNECT_WITH_WILL = 4;
-
-/** How brokers that lack MQTT 5 answer it: with a refusal in either version's code, with garbage, or by hanging up. */
-const OLDER_BROKER_CODES: ReadonlySet<unknown> = new Set([1, 132, 129, "ECONNRESET", "EPIPE"]);
-
-type Failure = Error & { readonly code?: unknown };
-
-/** A host with several addresses fails with an error that has a code but no message. */
-const reasonOf = (failure: Failure | undefined): string =>
-  failure === undefined ? "the broker closed the connection" : failure.message.trim() || String(failure.code);
 
 /** MQTT 3.1.1 cannot tell a broker our limit, and the client would buffer up to 256 MB. */
 function limitPacketSize(client: MqttClient): void {
@@ -50,6 +42,7 @@ export class Connection {
   private cancelTimer: (() => void) | undefined;
   private retryMs = FIRST_RETRY_MS;
   private reported: string | undefined;
+  private spokeVersion5 = false;
   private closed = false;
 
   constructor(
@@ -93,6 +86,7 @@ export class Connection {
     this.client = client;
     (client.stream as Partial<Socket>).setNoDelay?.(true);
     limitPacketSize(client);
+    client.stream.once("data", () => this.presence.answered?.());
 
     let failure: Failure | undefined;
     let openedMs: number | undefined;
@@ -108,6 +102,14 @@ export class Connection {
     });
     client.once("connect", () => {
       if (client.stream.destroyed) return;
+      const downgraded = this.spokeVersion5 && protocolVersion === 4;
+      this.spokeVersion5 = protocolVersion === 5;
+      // A broker that is starting up hangs up too, and with 3.1.1 we could no longer tell a retained put.
+      if (downgraded) {
+        failure = new Error("it took MQTT 3.1.1 but not 5, unlike last time");
+        this.cancelTimer = this.clock.after(FAREWELL_MS, () => client.stream.destroy());
+        return void client.end();
+      }
       openedMs = this.clock.monotonic();
       this.reported = undefined;
       this.log.info(`connected with MQTT ${protocolVersion === 5 ? "5" : "3.1.1"}`);
@@ -129,14 +131,13 @@ export class Connection {
     this.endConversation();
     this.client = undefined;
     if (this.closed) return;
-    const mayBeOlder = failure === undefined || OLDER_BROKER_CODES.has(failure.code);
-    if (openedMs === undefined && protocolVersion === 5 && mayBeOlder) return this.attempt(4);
+    if (openedMs === undefined && protocolVersion === 5 && mayBeOlderBroker(failure)) return this.attempt(4);
 
     const brief = openedMs !== undefined && this.clock.monotonic() - openedMs <= LONGEST_RETRY_MS;
     const { clientId } = this.broker.client;
     const hint =
       brief && clientId !== undefined ? `; if this repeats, another IOC may have the clientId ${clientId}` : "";
-    const report = `${openedMs === undefined ? "cannot connect" : "disconnected"}, and will keep trying: ${reasonOf(failure)}`;
+    const report = `${openedMs === undefined ? "cannot connect" : "disconnected"}, and will keep trying: ${reasonOf(failure, openedMs !== undefined)}`;
     if (report !== this.reported) this.log.warn(report + hint);
     this.reported = report;
     if (openedMs !== undefined && !brief) this.retryMs = FIRST_RETRY_MS;

@@ -85,6 +85,8 @@ export interface Conversation {
 export interface Presence {
   /** For the next connection. */
   will(): { readonly topic: string; readonly payload: Buffer; readonly qos: 1; readonly retain: boolean };
+  /** The broker has answered the CONNECT that held the last Will, whether or not it accepted it. */
+  answered?(): void;
   /** Whether an MQTT 5 broker is to publish the Will even after a farewell. */
   readonly willAfterFarewell: boolean;
   open(session: Session): Conversation;

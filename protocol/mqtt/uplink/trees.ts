@@ -36,25 +36,29 @@ function stateIn(payload: Buffer): unknown {
 
 class TreesConversation implements Conversation {
   private readonly values: Values;
-  private readonly twin: TwinWatch;
   private readonly stopFrames: (() => void)[];
   private twinHeardMs = 0;
   /** `online` waits for the values, so that it vouches for them. */
   private statusOwed = true;
+  private statusesSent = 0;
+  /** Whether the broker has passed our own status back, or we have warned that it does not. */
+  private echoSettled = false;
   private cancelTick: () => void;
 
   constructor(
     private readonly options: TreesOptions,
     private readonly session: Session,
     private readonly puts: Puts,
+    private readonly twin: TwinWatch,
     private readonly ended: () => void,
   ) {
-    const { db, log, topics, trees, maxRate, iocPrefix } = options;
-    this.twin = new TwinWatch(`the name ${topics.root}`, log);
+    const { db, topics, trees, maxRate, iocPrefix } = options;
+    twin.reset();
     this.values = new Values(db, session, { topics, maxRate, trees: trees.filter((tree) => tree !== "frame") });
     this.stopFrames = (trees.includes("frame") ? db.controllers : []).map(({ name, frames }) =>
       relayFrames(frames, topics.frame(name), maxRate, session, db.clock),
     );
+    // First, so that a twin's retained status comes before any put.
     session.subscribe(topics.status, { qos: 0 });
     // At QoS 0 a broker never sends a put twice, nor holds a move back while a later stop overtakes it.
     session.subscribe(topics.put("#"), { qos: 0, ...LIVE_COMMANDS });
@@ -71,7 +75,7 @@ class TreesConversation implements Conversation {
     const { topics } = this.options;
     const parsed = topics.parse(topic);
     if (parsed?.tree === "put") this.puts.receive(parsed.path, payload, packet, this.twin.refusal);
-    else if (topic === topics.status && !packet.retain && !this.twin.isOurs(payload)) this.foreignStatus(payload);
+    else if (topic === topics.status) this.heardStatus(payload, packet.retain);
   }
 
   drained(): void {
@@ -104,9 +108,11 @@ class TreesConversation implements Conversation {
     this.ended();
   }
 
-  private foreignStatus(payload: Buffer): void {
+  private heardStatus(payload: Buffer, retained: boolean): void {
     const state = stateIn(payload);
-    if (state === "online") {
+    if (this.twin.isOurs(payload)) this.echoSettled ||= !retained;
+    else if (retained) this.twin.suspect(state === "online");
+    else if (state === "online") {
       this.twinHeardMs = this.options.db.clock.monotonic();
       if (this.twin.seen()) this.sendStatus();
     } else if (state === "offline") this.reclaim();
@@ -123,10 +129,24 @@ class TreesConversation implements Conversation {
   private tick(): void {
     const { clock } = this.options.db;
     this.cancelTick = clock.after(STATUS_PERIOD_MS, () => this.tick());
-    if (this.twin.refusal !== undefined && clock.monotonic() - this.twinHeardMs > STATUS_LIFE_MS) return this.reclaim();
+    // A living twin would have answered our status.
+    if (this.statusesSent > 0) this.twin.suspect(false);
+    if (this.statusesSent > 1 && !this.session.busy) this.checkEcho();
+    if (this.twin.confirmed && clock.monotonic() - this.twinHeardMs > STATUS_LIFE_MS) return this.reclaim();
     this.sendStatus();
     this.values.renew();
     this.values.resume();
+  }
+
+  /** At QoS 0, a broker drops what its access rules forbid without a word. */
+  private checkEcho(): void {
+    if (this.echoSettled) return;
+    this.echoSettled = true;
+    const { log, topics } = this.options;
+    log.warn(
+      `the broker does not pass on ${topics.status}, so it may be dropping our values too; ` +
+        `its access rules must let this client write ${topics.root}/# and read ${topics.status}`,
+    );
   }
 
   private sendStatus(): void {
@@ -135,6 +155,7 @@ class TreesConversation implements Conversation {
     const { db, topics, version } = this.options;
     const payload = Buffer.from(encodeStatus("online", version, db.clock.now()));
     this.twin.announced(payload);
+    this.statusesSent += 1;
     this.session.publish(topics.status, payload, ONLINE);
   }
 }
@@ -145,6 +166,7 @@ export function treesPresence(options: TreesOptions): Presence {
   let current: TreesConversation | undefined;
   // It outlives a session: a move that ends while the broker is away is answered when the broker returns.
   const puts = new Puts(db, topics, caller, log, () => current?.sendReplies());
+  const twin = new TwinWatch(`the name ${topics.root}`, log);
   return {
     will: () => {
       const payload = Buffer.from(encodeStatus("offline", version, db.clock.now()));
@@ -152,7 +174,7 @@ export function treesPresence(options: TreesOptions): Presence {
     },
     willAfterFarewell: false,
     open(session) {
-      current = new TreesConversation(options, session, puts, () => {
+      current = new TreesConversation(options, session, puts, twin, () => {
         current = undefined;
       });
       return current;

@@ -10,6 +10,7 @@ const REMEMBERED = 64;
 export class TwinWatch {
   private readonly ours: Buffer[] = [];
   private present = false;
+  private suspected = false;
 
   constructor(
     /** Such as `the name pmac`. */
@@ -19,7 +20,22 @@ export class TwinWatch {
 
   /** Why puts must not act now, if they must not. */
   get refusal(): string | undefined {
-    return this.present ? `two IOCs use ${this.identity} on this broker, so only stops are obeyed` : undefined;
+    if (this.present) return `two IOCs use ${this.identity} on this broker, so only stops are obeyed`;
+    return this.suspected ? `another IOC may be using ${this.identity}; try again in a few seconds` : undefined;
+  }
+
+  get confirmed(): boolean {
+    return this.present;
+  }
+
+  /** A retained announcement is a twin's, or that of our own last run. Until we know, a put might move both. */
+  suspect(suspected: boolean): void {
+    this.suspected = suspected;
+  }
+
+  /** A new session has to find out for itself. */
+  reset(): void {
+    this.present = this.suspected = false;
   }
 
   announced(payload: Buffer): void {
@@ -42,6 +58,6 @@ export class TwinWatch {
 
   gone(): void {
     if (this.present) this.log.info(`the other IOC with ${this.identity} has gone`);
-    this.present = false;
+    this.reset();
   }
 }

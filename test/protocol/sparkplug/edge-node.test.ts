@@ -80,15 +80,24 @@ describe("sessions", () => {
     expect(broker.all("connect").map(({ will }) => decodePayload(will.payload).metrics[0].long)).toEqual(expected);
   });
 
+  test("message-flow-edge-node-birth-publish-will-message-payload-bdSeq: a CONNECT that is refused counts too", async () => {
+    const { broker, metric } = await plant({ older: "refuses" });
+    expect(broker.all("connect").map(({ will }) => decodePayload(will.payload).metrics[0].long)).toEqual([0, 1]);
+    expect(metric("bdSeq").long).toBe(1);
+  });
+
   test.each([
     ["mqtt50", undefined, 4],
     ["mqtt311", "refuses", undefined],
   ])("payloads-ndeath-will-message-publisher-disconnect-%s", async (_version, older, reasonCode) => {
-    const { broker, transport, messages } = await plant({ older });
+    const { broker, transport, messages, metric } = await plant({ older });
     await transport.close();
     await expect.poll(() => broker.packets.at(-1).cmd).toBe("disconnect");
     expect(broker.packets.at(-1).reasonCode).toBe(reasonCode);
-    expect(messages().at(-1)).toMatchObject({ kind: "NDEATH", metrics: [{ name: "bdSeq", long: 0 }] });
+    expect(messages().at(-1)).toMatchObject({
+      kind: "NDEATH",
+      metrics: [{ name: "bdSeq", long: metric("bdSeq").long }],
+    });
   });
 
   test("message-flow-edge-node-birth-publish-phid-wait{,-id,-online}: and no command but a stop acts before", async () => {
@@ -220,11 +229,13 @@ describe("births", () => {
 });
 
 describe("data", () => {
-  test("payloads-alias-data-cmd-requirement, payloads-metric-datatype-not-req, principles-rbe-recommended", async () => {
+  test("payloads-alias-data-cmd-requirement, principles-rbe-recommended; with a datatype, despite payloads-metric-datatype-not-req", async () => {
     const { axis, data, metric } = await plant();
     axis.post("RBV", 0, alarmOf("HIGH", "MINOR"));
     axis.post("STATE", 3);
-    await expect.poll(data).toEqual([{ alias: metric("STATE").alias, timestamp: expect.any(Number), int: 3 }]);
+    await expect
+      .poll(data)
+      .toEqual([{ alias: metric("STATE").alias, timestamp: expect.any(Number), datatype: 3, int: 3 }]);
   });
 
   test("payloads-sequence-num-incrementing: one counter wraps after 255, and no discrete change is merged", async () => {

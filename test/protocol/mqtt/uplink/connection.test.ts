@@ -29,6 +29,37 @@ test.each(["refuses", "hangs up"])("it falls back to 3.1.1 when the broker %s at
   expect(log.lines).toEqual([`info: uplink ${broker.url}: connected with MQTT 3.1.1`]);
 });
 
+test("it does not settle for 3.1.1 because a broker that speaks MQTT 5 hung up once", async () => {
+  const broker = await siteBroker();
+  const { log } = await uplinked({ url: broker.url });
+  await online(broker);
+  const answers = ["hangs up"];
+  Object.defineProperty(broker.settings, "older", { get: () => answers.shift() });
+  const versions = () => log.lines.flatMap((line) => /connected with MQTT (.*)/.exec(line)?.[1] ?? []);
+  broker.sockets()[0].destroy();
+  await expect.poll(versions).toEqual(["5", "5"]);
+  expect(broker.all("connect").map((packet) => packet.protocolVersion)).toEqual([5, 5, 4, 5]);
+
+  answers.push(...Array(4).fill("hangs up"));
+  broker.sockets()[0].destroy();
+  await expect.poll(versions).toEqual(["5", "5", "3.1.1"]);
+});
+
+test.each([
+  [[], 0],
+  [["pmac/status"], 1],
+])("with %j withheld, it warns %i times that its own status does not come back", async (deny, warnings) => {
+  const broker = await siteBroker({ deny });
+  const { log, clock } = await uplinked({ url: broker.url });
+  for (let round = 1; round <= 5; round++) {
+    await expect.poll(() => broker.published("pmac/status").length).toBeGreaterThanOrEqual(round);
+    broker.send("pmac/put/SCRATCH", "1");
+    await expect.poll(() => broker.published("pmac/reply/#")).toHaveLength(round);
+    clock.jump(5000);
+  }
+  expect(log.lines.filter((line) => line.includes("does not pass on pmac/status"))).toHaveLength(warnings);
+});
+
 test("a refused log-in is reported once and retried without a fallback, and the password is not shown", async () => {
   const broker = await siteBroker({ refuse: true });
   const { log, transport } = await uplinked({ url: broker.url, username: "ioc", password: "hunter2" });

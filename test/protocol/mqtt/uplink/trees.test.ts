@@ -248,10 +248,23 @@ describe("two IOCs with one name", () => {
     expect(await ask("BL:X", "5")).toMatchObject({ state: "accepted" });
   });
 
-  test("a retained status is not a twin, and one that falls silent is forgotten", async () => {
-    const { broker, ask, clock } = await site();
-    broker.send("pmac/status", '{"state":"online"}', { retain: true });
+  test("after finding another's retained online, it obeys only stops until that one has had time to answer", async () => {
+    const retained = { "pmac/status": '{"state":"online"}' };
+    const { broker, ask, clock, log, json } = await site({}, { retained });
+    expect(await ask("BL:X", "2")).toMatchObject({ result: "refused", message: expect.stringContaining("try again") });
+    expect(await ask("BL:X:STOP", "1")).toMatchObject({ result: "ok" });
+    clock.jump(5000);
     expect(await ask("SCRATCH", "2")).toMatchObject({ result: "ok" });
+    expect(log.lines.filter((line) => !line.startsWith("info"))).toEqual([]);
+
+    retained["pmac/status"] = JSON.stringify(json("pmac/status").at(-1));
+    broker.sockets()[0].destroy();
+    await expect.poll(() => broker.all("subscribe")).toHaveLength(2);
+    expect(await ask("SCRATCH", "3")).toMatchObject({ result: "ok" });
+  });
+
+  test("a twin that falls silent is forgotten", async () => {
+    const { broker, ask, clock } = await site();
     broker.send("pmac/status", '{"state":"online"}');
     expect(await ask("SCRATCH", "3")).toMatchObject({ result: "refused" });
     clock.jump(15_001);
