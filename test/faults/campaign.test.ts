@@ -1,0 +1,31 @@
+import { expect, test } from "vitest";
+import { FAULT_KINDS, runCampaign } from "./campaign.js";
+
+const { FAULTS = 400, FAULTS_SEED = 1, FAULTS_TRANSPORT = "ethernet", FAULTS_TIMEOUT = 0.2 } = process.env;
+const faults = Number(FAULTS);
+const PUTS_PER_FAULT = 10;
+const CHECKS = [
+  "motions",
+  "arrivals",
+  "stops",
+  "writes",
+  "readings",
+  "readings stamped by a stepped clock",
+  "recoveries",
+  "settings after a restart",
+];
+
+/** A run that has not used every fault, client and judge would prove less than it says. */
+const enough = (tally) =>
+  tally.total("faults") >= faults &&
+  tally.total("puts by client") >= PUTS_PER_FAULT * faults &&
+  FAULT_KINDS.every((kind) => tally.of("faults")[kind] > 0);
+
+test(`the IOC keeps its promises through ${faults} faults`, { timeout: 300_000 + 1000 * faults }, async () => {
+  const options = { seed: FAULTS_SEED, transport: FAULTS_TRANSPORT, timeoutMs: 1000 * Number(FAULTS_TIMEOUT) };
+  const tally = await runCampaign({ ...options, enough });
+  console.log(`Seed ${FAULTS_SEED}, ${FAULTS_TRANSPORT}, time-out ${FAULTS_TIMEOUT} s: ${tally.report()}`);
+  expect(tally.violations.length).toBe(0);
+  expect(Object.keys(tally.of("checked"))).toEqual(expect.arrayContaining(CHECKS));
+  expect(Object.keys(tally.of("puts by client")).toSorted()).toEqual(["ca", "mqtt", "uplink"]);
+});

@@ -1,0 +1,59 @@
+/** One line about a put, for a violation's message. */
+export const describePut = ({ serial, client, pv, value, result, message }) =>
+  `put ${serial} (${pv} = ${value} by ${client.kind}: ${result ?? "no outcome"}${message ? `, "${message}"` : ""})`;
+
+/** Sends puts, and knows which of them still owe an outcome. */
+export class Ledger {
+  /** Each open put, with the function that ends the wait for it. */
+  open = new Map();
+  #serial = 0;
+
+  /** Each of `judges` may have `sent(put)` and `answered(put, state)`. */
+  constructor(tally, judges) {
+    this.tally = tally;
+    this.judges = judges;
+  }
+
+  /**
+   * Resolves with the put once it has an outcome, or can no longer have one. `kind` is move, jog, home, stop, release,
+   * setting or write; `counts` is where a motion is to end; a `forbidden` put must never act.
+   */
+  send(client, request, flags = {}) {
+    if (client.gone) return Promise.resolve(request);
+    const put = { ...request, client, serial: ++this.#serial };
+    this.tally.count("puts by client", client.kind);
+    this.tally.count("puts by kind", put.forbidden ? "forbidden" : put.kind);
+    for (const judge of this.judges) judge.sent?.(put);
+    return new Promise((ended) => {
+      this.open.set(put, () => ended(put));
+      client.put(put.pv, put.value, (reply) => this.#answered(put, reply), flags);
+    });
+  }
+
+  /** The campaign has killed the IOC or the broker at the far end of this client, which is owed nothing more. */
+  excuse(client) {
+    client.gone = true;
+    for (const put of this.open.keys()) if (put.client === client) this.#close(put, "peer killed");
+  }
+
+  /** Whatever is still open should have ended by now. */
+  foreclose() {
+    for (const put of this.open.keys()) {
+      this.tally.violation("unanswered", describePut(put));
+      this.#close(put, "none");
+    }
+  }
+
+  #answered(put, { state, result, message }) {
+    if (state !== "accepted") Object.assign(put, { result, message, succeeded: state === "done" });
+    for (const judge of this.judges) judge.answered?.(put, state);
+    if (state !== "accepted") this.#close(put, result);
+  }
+
+  #close(put, outcome) {
+    const ended = this.open.get(put);
+    if (!this.open.delete(put)) return;
+    this.tally.count(`outcomes on ${put.client.kind === "ca" ? "ca" : "mqtt and uplink"}`, outcome);
+    ended();
+  }
+}

@@ -1,0 +1,107 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { until } from "../support/until.js";
+
+const ANY_LINE = /./;
+const COMMAND = /J[=/]|HM|P\d+=/;
+/** A fault that has met no request in this time is withdrawn, and not counted. */
+const STRIKE_MS = 1000;
+
+/** Spoils the next `count` replies, to commands more often than their share. Resolves with whether it struck. */
+async function spoil({ controller: { sim }, random }, fault, count = 1) {
+  const match = random.chance(0.15) ? COMMAND : ANY_LINE;
+  let left = count;
+  sim.spoilNextReply(fault, { match, count });
+  const stop = sim.onEvent(({ kind, line }) => {
+    if (kind === "request" && match.test(line)) left--;
+  });
+  const struck = await until(() => left <= 0, STRIKE_MS);
+  stop();
+  return struck;
+}
+
+async function delay(link, ms) {
+  const struck = await spoil(link, { kind: "late", ms });
+  await sleep(ms);
+  return struck;
+}
+
+/** Lets a fault stand for a while, which is sometimes longer than the IOC's time-out. */
+const outage = ({ random, timeoutMs }) => sleep(random.between(5, 1.5 * timeoutMs));
+
+/** The reply to the line before comes again, ahead of the right one or in its place. */
+function echo(link) {
+  const instead = link.random.chance(0.5);
+  let earlier;
+  const rewrite = (reply) => {
+    const spoilt = earlier === undefined ? reply : earlier + (instead ? "" : reply);
+    earlier = reply;
+    return spoilt;
+  };
+  return spoil({ ...link, random: { chance: () => false } }, { kind: "rewritten", rewrite }, 2);
+}
+
+function garble(link) {
+  const kind = link.random.pick(["garbled", "short", "long", "echo", "unsolicited"]);
+  if (kind === "echo") return echo(link);
+  if (kind !== "unsolicited") return spoil(link, { kind });
+  link.controller.sim.sendUnsolicited(link.random.pick(["1234.5", "PLC 3 done"]), { tagged: link.random.chance(0.5) });
+  return spoil(link, { kind: "late", ms: 0 });
+}
+
+async function reset(link) {
+  const { sim } = link.controller;
+  if (link.random.chance(0.7)) return spoil(link, { kind: "reset" });
+  const struck = sim.connections > 0;
+  await sim.stopListening();
+  await sleep(link.random.between(0, 100));
+  await sim.resumeListening();
+  return struck;
+}
+
+async function silence(link) {
+  const kind = link.random.pick(["requests", "replies", "held", "held", "lost", "truncated"]);
+  if (kind === "lost" || kind === "truncated") return spoil(link, { kind });
+  link.controller.sim.silence(kind);
+  await outage(link);
+  return true;
+}
+
+async function powerCycle(link) {
+  const { sim } = link.controller;
+  sim.silence("requests");
+  sim.powerCycle();
+  await outage(link);
+  return true;
+}
+
+/** Each resolves once it is over, with whether it struck. Most leave the link up, or few motions would ever arrive. */
+const LINK_FAULTS = {
+  split: {
+    weight: 36,
+    strike: (link) => spoil(link, { kind: "split", bytes: link.random.between(12, 200), gapMs: 1 }),
+  },
+  garble: { weight: 30, strike: garble },
+  delay: {
+    weight: 26,
+    strike: (link) => delay(link, link.random.chance(0.03) ? 1.2 * link.timeoutMs : link.random.between(1, 25)),
+  },
+  reset: { weight: 4, strike: reset },
+  silence: { weight: 3, strike: silence },
+  "power cycle": { weight: 1, strike: powerCycle },
+};
+
+export const LINK_FAULT_KINDS = Object.keys(LINK_FAULTS);
+
+/** A few faults back to back, so that some meet a link that is still recovering. Then the recovery is timed. */
+export async function burstOfLinkFaults(rig, random, first) {
+  const link = { controller: rig.controller, random, timeoutMs: rig.options.timeoutMs };
+  const kinds = Array.from(
+    { length: random.between(1, 8) },
+    (_, i) => (i === 0 && first) || random.weighted(LINK_FAULTS),
+  );
+  for (const kind of kinds) {
+    if (await LINK_FAULTS[kind].strike(link)) rig.tally.count("faults", kind);
+    rig.controller.mend();
+  }
+  await rig.recovery.time(rig.ioc, kinds.join(", "));
+}

@@ -1,0 +1,54 @@
+/** Loaded into the IOC: plants the fault that the URL's query names. Each breaks the line of the same name. */
+import { setTimeout as sleep } from "node:timers/promises";
+import { patch } from "../../support/patch-build.js";
+
+const patchSend = (change) => patch("protocol/pmac/turbo/driver", "TurboDriver", "send", change);
+const patchEnd = (change) => patch("db/pending-put", "PendingPut", "end", change);
+
+const PLANTS = {
+  /** Motor 2 goes wherever motor 1 is sent. */
+  unasked: () =>
+    patchSend(function (send, motor, command, done) {
+      send(motor, command, done);
+      if (command.kind === "move" && motor.number === 1) send(this.motor(2), command, () => {});
+    }),
+  /** A move whose answer was lost is tried again. */
+  repeated: () =>
+    patchSend(function (send, motor, command, done) {
+      send(motor, command, async (result) => {
+        done(result);
+        if (command.kind !== "move" || result.kind !== "link-lost") return;
+        while (!this.online) await sleep(5);
+        send(motor, command, () => {});
+      });
+    }),
+  /** A stop jumps the queue, but leaves its axis's moves in it. */
+  afterStop: () => patch("protocol/pmac/turbo/commands", "Commands", "cancel", () => {}),
+  /** The loss of the link ends no put. */
+  unanswered: () => patchEnd((end, result, ...rest) => result === "link-lost" || end(result, ...rest)),
+  /** The loss of the link passes for success. */
+  falseOk: () => patchEnd((end, result, ...rest) => end(result === "link-lost" ? "ok" : result, ...rest)),
+  /** Now and then, an axis is given the reading ahead of its own on the line. */
+  foreignValue() {
+    let readings = 0;
+    return patch("protocol/pmac/turbo/motor", "Motor", "readSample", (read, query, values, at, reading) =>
+      read(query, values, ++readings % 200 === 0 ? Math.max(0, at - query.count) : at, reading),
+    );
+  },
+  /** A setting is acknowledged before it is on the disk. */
+  lostSetting: () =>
+    patch("ioc/state/store", "FileStore", "save", (save, record, saved, done) => {
+      setTimeout(save, 50, record, saved, () => {});
+      queueMicrotask(done);
+    }),
+  /** Every connection but the first is a minute late in beginning. */
+  slowRecovery() {
+    let connections = 0;
+    return patch("protocol/pmac/link", "Link", "serve", async (serve, ...given) => {
+      if (connections++ > 0) await sleep(60_000);
+      return serve(...given);
+    });
+  },
+};
+
+await PLANTS[new URL(import.meta.url).search.slice(1)]();

@@ -1,0 +1,86 @@
+import { cliCommand, FREE_PORTS, serving, spawnProgram } from "../../support/cli.js";
+import { caClient, mqttClient, tcpTo } from "../../support/stream-clients.js";
+import { until } from "../../support/until.js";
+import { axisOf, BEACON, channelsOf, MOTORS, variableOf } from "../site.js";
+
+const CA_INVALID = 3;
+const STEP_MS = 30_000;
+/** A time stamp this far from our own clock shows that a step has reached the IOC. */
+const STEPPED_MS = 30_000;
+
+const preload = (name) => `--import=${new URL(`../preloads/${name}`, import.meta.url)}`;
+const CHANNELS = MOTORS.flatMap(channelsOf);
+const READINGS = [...MOTORS.map((motor) => `${axisOf(motor)}/RBV`), ...MOTORS.map((m) => `${variableOf(m)}/VAL`)];
+
+/** A client that is never frozen. `online()`: all readings are good. `sees(beacon)`: and the beacon has this value. */
+async function watchByMqtt(port, check, tally) {
+  const topics = [...READINGS, `${BEACON.name}/VAL`].map((path) => `pmac/json/${path}`);
+  const good = new Map();
+  const client = await mqttClient(tcpTo(port), topics, (topic, payload) => {
+    const record = topic.split("/")[2];
+    const { value, severity, time } = JSON.parse(payload);
+    if (severity === "INVALID") return void good.delete(record);
+    good.set(record, value);
+    check(record, value);
+    if (Math.abs(time - Date.now()) > STEPPED_MS) tally.count("checked", "readings stamped by a stepped clock");
+  });
+  const online = () => good.size === topics.length;
+  return { ...client, online, sees: (beacon) => online() && good.get(BEACON.name) === beacon };
+}
+
+function monitorPositions(client, check) {
+  for (const record of MOTORS.map(axisOf)) {
+    client.monitor(`${record}.RBV`, ({ values, severity }) => severity === CA_INVALID || check(record, values[0]));
+  }
+}
+
+/** One life of the IOC: the built CLI as a process of its own, and the clients that connect to it directly. */
+export async function startIocProcess({ file, plant, seed, readings, tally }) {
+  const [mqttCheck, caCheck] = [readings.follower("an MQTT client"), readings.follower("a CA client")];
+  const [node, main] = cliCommand();
+  const preloads = [preload(`step-clock.js?${seed}`), ...(plant ? [preload(`plants.js?${plant}`)] : [])];
+  const run = await serving(spawnProgram([node, ...preloads, main, "run", file, ...FREE_PORTS]));
+  const mqtt = async (filter) => ({ ...(await mqttClient(tcpTo(run.ports.mqtt), [filter])), kind: "mqtt" });
+  const ca = async () => ({ ...(await caClient(tcpTo(run.ports.ca), CHANNELS)), kind: "ca" });
+  const [watcher, reader, caSleeper, mqttSleeper, ...others] = await Promise.all([
+    watchByMqtt(run.ports.mqtt, mqttCheck, tally),
+    ca(),
+    ca(),
+    mqtt("pmac/#"),
+    ca(),
+    mqtt("pmac/reply/#"),
+    mqtt("pmac/reply/#"),
+  ]);
+  monitorPositions(reader, caCheck);
+  // These two never read again, so their sockets fill up as no short freeze's would.
+  for (const pv of CHANNELS) caSleeper.monitor(pv, () => {});
+  for (const { stream } of [caSleeper, mqttSleeper]) stream.pause();
+
+  const ioc = {
+    pid: run.child.pid,
+    killed: false,
+    /** Those that put. */
+    clients: [reader, ...others],
+    reader,
+    online: watcher.online,
+    sees: watcher.sees,
+    async stepClock() {
+      const before = run.stdout.length;
+      run.child.kill("SIGUSR2");
+      await until(() => ioc.killed || run.stdout.length > before, STEP_MS);
+      return run.stdout.length > before;
+    },
+    async kill() {
+      ioc.killed = true;
+      await run.stop("SIGKILL");
+      for (const { stream } of [caSleeper, mqttSleeper]) stream.destroy();
+    },
+    /** Settles only if the IOC, or a connection to it, ends of its own accord. */
+    failed: Promise.race([watcher, reader, ...others].map(({ closed }) => closed)).then(async () => {
+      if (ioc.killed) return new Promise(() => {});
+      await until(() => run.child.exitCode !== null, 3000);
+      return new Error(`the IOC hung up unasked (exit code ${run.child.exitCode}):\n${run.stderr.slice(-3000)}`);
+    }),
+  };
+  return ioc;
+}

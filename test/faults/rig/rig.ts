@@ -1,0 +1,111 @@
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import { tempFolder } from "../../support/folders.js";
+import { mqttClient, tcpTo } from "../../support/stream-clients.js";
+import { until } from "../../support/until.js";
+import { MotionJudge } from "../judges/motions.js";
+import { ReadingJudge } from "../judges/readings.js";
+import { RecoveryJudge } from "../judges/recovery.js";
+import { SettingJudge } from "../judges/settings.js";
+import { WriteJudge } from "../judges/writes.js";
+import { Ledger } from "../ledger.js";
+import { PROBE, siteConfig } from "../site.js";
+import { siteMosquitto } from "./broker.js";
+import { startController } from "./controller.js";
+import { startIocProcess } from "./ioc.js";
+
+const UPLINK_MS = 60_000;
+
+/** The controller, the site broker, the IOC and the clients, with the judges listening. */
+export class Rig {
+  /** The client at the site broker, while its puts get through. */
+  uplink;
+  /** Resolves with an error when something has ended that the campaign did not end. */
+  failed = new Promise((resolve) => {
+    this.fail = resolve;
+  });
+  #lives = 0;
+  #siteClient;
+
+  static async start(options, tally) {
+    const folder = tempFolder();
+    const rig = new Rig(options, tally, await startController(options.transport), await siteMosquitto(folder), folder);
+    await rig.#startIoc();
+    await rig.recovery.awaitFresh(rig.ioc);
+    await rig.awaitUplink();
+    return rig;
+  }
+
+  constructor(options, tally, controller, broker, folder) {
+    Object.assign(this, { options, tally, controller, broker, file: join(folder, "ioc.json") });
+    this.readings = new ReadingJudge(tally, controller);
+    this.recovery = new RecoveryJudge(tally, controller);
+    this.settings = new SettingJudge(tally);
+    const judges = [new MotionJudge(tally, controller), new WriteJudge(tally, controller), this.settings];
+    this.ledger = new Ledger(tally, judges);
+    const ports = { controllerPort: controller.sim.port, brokerPort: broker.port };
+    writeFileSync(this.file, JSON.stringify(siteConfig({ ...options, ...ports })));
+  }
+
+  /** Those that can put now: none while the IOC is down. */
+  get clients() {
+    return this.ioc.killed ? [] : [...this.ioc.clients, ...(this.uplink ? [this.uplink] : [])];
+  }
+
+  async awaitUplink() {
+    if (!(await until(() => this.uplink !== undefined, UPLINK_MS))) throw new Error("the uplink did not come back");
+  }
+
+  async restartIoc() {
+    const dying = this.ioc.kill();
+    this.#dropSiteClient();
+    for (const client of this.ioc.clients) client.stream.resume();
+    await dying;
+    // Outcomes that were on their way still count.
+    await Promise.all(this.ioc.clients.map(({ closed }) => closed));
+    for (const client of this.ioc.clients) this.ledger.excuse(client);
+    await this.#startIoc();
+  }
+
+  async restartBroker(downMs) {
+    this.#dropSiteClient();
+    await this.broker.kill();
+    await sleep(downMs);
+    await this.broker.start();
+    await this.#joinSite();
+  }
+
+  close() {
+    this.#dropSiteClient();
+    return this.ioc.kill();
+  }
+
+  async #startIoc() {
+    const { file, readings, tally, options } = this;
+    const seed = `${options.seed}.${++this.#lives}`;
+    const ioc = await startIocProcess({ file, readings, tally, seed, plant: options.plant });
+    void ioc.failed.then(this.fail);
+    await this.settings.verify(ioc.reader);
+    this.ioc = ioc;
+    await this.#joinSite();
+  }
+
+  /** Connects a client to the site broker, which knocks in the background until the IOC answers through it. */
+  async #joinSite() {
+    const client = { ...(await mqttClient(tcpTo(this.broker.port), ["pmac/reply/#"])), kind: "uplink" };
+    this.#siteClient = client;
+    const answered = () => {
+      clearInterval(timer);
+      if (!client.gone) this.uplink = client;
+    };
+    const timer = setInterval(() => client.put(PROBE, 1, answered), 50);
+    void client.closed.then(() => clearInterval(timer));
+  }
+
+  #dropSiteClient() {
+    this.uplink = undefined;
+    this.ledger.excuse(this.#siteClient);
+    this.#siteClient.stream.destroy();
+  }
+}

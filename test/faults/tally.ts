@@ -1,0 +1,65 @@
+/** The promises that the campaign holds the IOC to. */
+export const LINES = {
+  unasked: "motions that nobody asked for",
+  repeated: "motions or writes repeated",
+  afterStop: "motions after a stop",
+  unanswered: "puts without an outcome",
+  falseOk: "ok away from the target",
+  foreignValue: "values from another query",
+  lostSetting: "acknowledged settings lost",
+  slowRecovery: "recoveries over 2 s",
+};
+
+const MAX_SHOWN = 10;
+
+/** What a campaign has done, what it has checked, and what it found wrong. */
+export class Tally {
+  violations = [];
+  #groups = new Map();
+
+  count(group, key, amount = 1) {
+    const counts = this.of(group);
+    counts[key] = (counts[key] ?? 0) + amount;
+  }
+
+  highest(group, key, value) {
+    const counts = this.of(group);
+    counts[key] = Math.max(counts[key] ?? 0, Math.round(value));
+  }
+
+  of(group) {
+    if (!this.#groups.has(group)) this.#groups.set(group, {});
+    return this.#groups.get(group);
+  }
+
+  total(group) {
+    return Object.values(this.of(group)).reduce((sum, count) => sum + count, 0);
+  }
+
+  violation(line, detail) {
+    this.violations.push({ line, detail });
+  }
+
+  against(line) {
+    return this.violations.filter((violation) => violation.line === line);
+  }
+
+  report() {
+    const listed = (counts) => Object.entries(counts).toSorted(([a], [b]) => a.localeCompare(b));
+    return [
+      `${this.total("faults")} faults, ${this.total("puts by client")} puts`,
+      ...listed(Object.fromEntries(this.#groups)).map(
+        ([group, counts]) =>
+          `  ${group}: ${listed(counts)
+            .map(([key, count]) => `${key} ${count}`)
+            .join(", ")}`,
+      ),
+      ...Object.entries(LINES).flatMap(([line, words]) => [
+        `${this.against(line).length} ${words}`,
+        ...this.against(line)
+          .slice(0, MAX_SHOWN)
+          .map(({ detail }) => `    ${detail}`),
+      ]),
+    ].join("\n");
+  }
+}

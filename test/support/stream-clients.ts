@@ -1,0 +1,102 @@
+/** Clients for long runs: they hand on what arrives and keep none of it. Both have `put`, `stream` and `closed`. */
+import { once } from "node:events";
+import { connect } from "node:net";
+import { generate, parser } from "mqtt-packet";
+import { CMD, DOUBLE, ECA, MASK, message, pack, STRING, split, TIME, unpack } from "../protocol/ca/client.js";
+import { connectPacket, publishPacket, subscribePacket } from "./mqtt.js";
+
+export const tcpTo = (port) => connect({ host: "127.0.0.1", port, noDelay: true });
+
+const typeOf = (value) => (typeof value === "string" ? STRING : DOUBLE);
+
+/** Settles when the stream closes, for whatever reason. */
+const closing = (stream) => new Promise((closed) => stream.on("error", () => {}).on("close", closed));
+
+/** Waits for an answer, and fails if the connection ends first. */
+const answerOr = (closed, answer) =>
+  Promise.race([answer, closed.then(() => Promise.reject(new Error("the connection closed before its answer")))]);
+
+let lastPutId = 0;
+
+/** Logs in and subscribes. `heard(topic, payload)` gets every message that is not a reply. */
+export async function mqttClient(stream, filters, heard = (_topic, _payload) => {}) {
+  const closed = closing(stream);
+  const waiting = new Map();
+  const reader = parser().on("packet", ({ cmd, topic, payload }) => {
+    if (cmd !== "publish") return reader.emit(cmd);
+    if (!topic.startsWith("pmac/reply/")) return heard(topic, payload);
+    const reply = JSON.parse(payload);
+    const answered = waiting.get(reply.id);
+    if (reply.state !== "accepted") waiting.delete(reply.id);
+    answered?.(reply);
+  });
+  stream.on("data", (chunk) => reader.parse(chunk));
+  stream.write(generate(connectPacket()));
+  await answerOr(closed, once(reader, "connack"));
+  stream.write(generate(subscribePacket(filters)));
+  await answerOr(closed, once(reader, "suback"));
+  return {
+    stream,
+    closed,
+    /** `answered` gets each reply. `twice` sends the very same put again. */
+    put(pv, value, answered, { retain = false, twice = false } = {}) {
+      const id = ++lastPutId;
+      waiting.set(id, answered);
+      const topic = `pmac/put/${pv.replace(".", "/")}`;
+      const packet = generate(publishPacket(topic, JSON.stringify({ value, id }), { retain }));
+      stream.write(twice ? Buffer.concat([packet, packet]) : packet);
+    },
+  };
+}
+
+/** Opens a circuit with a channel for each name. */
+export async function caClient(stream, names) {
+  const closed = closing(stream);
+  const serverIds = new Map();
+  const waiting = new Map();
+  let lastId = 0;
+  let rest = Buffer.alloc(0);
+  const request = (command, pv, fields, answered) => {
+    waiting.set(++lastId, answered);
+    stream.write(message(command, { ...fields, p1: serverIds.get(pv), p2: lastId }));
+  };
+  const opened = new Promise((resolve, reject) => {
+    const take = (arrived) => {
+      const { command, p1, p2 } = arrived;
+      if (command === CMD.CREATE_FAILED) reject(new Error(`there is no channel ${names[p1]}`));
+      if (command === CMD.CREATE && serverIds.set(names[p1], p2).size === names.length) resolve(undefined);
+      if (![CMD.EVENT, CMD.READ, CMD.WRITE_NOTIFY].includes(command)) return;
+      waiting.get(p2)?.(arrived);
+      if (command !== CMD.EVENT) waiting.delete(p2);
+    };
+    stream.on("data", (chunk) => {
+      const parts = split(Buffer.concat([rest, chunk]));
+      rest = parts.rest;
+      for (const arrived of parts.messages) take(arrived);
+    });
+  });
+  const creations = names.map((payload, p1) => message(CMD.CREATE, { p1, p2: 13, payload }));
+  stream.write(Buffer.concat([message(CMD.VERSION, { count: 13 }), ...creations]));
+  await answerOr(closed, opened);
+  return {
+    stream,
+    closed,
+    /** A put-completion says only whether it succeeded, so its `result` is `success` or `failure`. */
+    put(pv, value, answered) {
+      request(CMD.WRITE_NOTIFY, pv, pack(typeOf(value), value), ({ p1 }) =>
+        answered(p1 === ECA.NORMAL ? { state: "done", result: "success" } : { state: "failed", result: "failure" }),
+      );
+    },
+    /** Reads the PV as the type that `like` has. */
+    async get(pv, like) {
+      const reply = new Promise((resolve) => request(CMD.READ, pv, { type: typeOf(like), count: 1 }, resolve));
+      return unpack(await answerOr(closed, reply)).values[0];
+    },
+    /** `heard` gets `{ values, severity, unixMs }`. */
+    monitor(pv, heard) {
+      const payload = Buffer.alloc(16);
+      payload.writeUInt16BE(MASK.VALUE | MASK.ALARM, 12);
+      request(CMD.EVENT, pv, { type: TIME + DOUBLE, count: 1, payload }, (update) => heard(unpack(update)));
+    },
+  };
+}
