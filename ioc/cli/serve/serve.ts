@@ -15,22 +15,23 @@ const FLUSH_MS = 100;
 const inTime = (work: Promise<unknown>, ms: number): Promise<boolean> =>
   Promise.race([work.then(() => true), new Promise<boolean>((resolve) => setTimeout(resolve, ms, false))]);
 
-/** Resolves with the exit code, once a signal or a fault calls for the end. */
-function reasonToStop(log: FlushedLog): Promise<number> {
+/** Resolves once a signal or a fault calls for the end. A fault sets the exit code, even during the shutdown. */
+function reasonToStop(log: FlushedLog): Promise<void> {
   return new Promise((resolve) => {
     process.on("uncaughtException", (error) => {
       log.error(`stopping on an unexpected exception: ${inspect(error)}`);
-      resolve(EXIT.failure);
+      process.exitCode = EXIT.failure;
+      resolve();
     });
     void stopSignal().then((signal) => {
       log.info(`stopping on ${signal}`);
-      resolve(EXIT.ok);
+      resolve();
     });
   });
 }
 
 /** Even after an exception the IOC is closed in order, since that is what stops a jog. */
-async function shutDown(starting: Promise<Running>, log: FlushedLog, code: number): Promise<never> {
+async function shutDown(starting: Promise<Running>, log: FlushedLog): Promise<never> {
   const closed = await inTime(
     starting.then(
       (ioc) => ioc.close(),
@@ -40,7 +41,7 @@ async function shutDown(starting: Promise<Running>, log: FlushedLog, code: numbe
   );
   if (!closed) log.error(`the shutdown was cut short after ${CLOSE_MS} ms`);
   await inTime(log.flush(), FLUSH_MS);
-  process.exit(closed ? code : EXIT.failure);
+  process.exit(closed ? process.exitCode : EXIT.failure);
 }
 
 /** Runs an IOC until the process is told to stop. */
@@ -53,7 +54,7 @@ export async function serve(given: Config, flags: ServeFlags, options: Omit<Laun
   process.stdout.on("error", () => {});
   const stopped = reasonToStop(log);
   const starting = launch(config, { ...options, log });
-  void stopped.then((code) => shutDown(starting, log, code));
+  void stopped.then(() => shutDown(starting, log));
   const ioc = await starting;
   console.log(banner(config, ioc));
 }

@@ -1,0 +1,21 @@
+/** Loaded into the IOC: SIGUSR2 brings an exception, in the place that the URL's query names. */
+import { patch } from "../../support/patch-build.js";
+
+const fail = () => {
+  throw new Error("planted");
+};
+
+/** From the signal on, every call of the method fails. */
+const failIn = (...method) => void patch(...method, fail);
+
+const PLACES = {
+  timer: () => setTimeout(fail),
+  promise: () => Promise.resolve().then(fail),
+  scan: () => failIn("db/frames", "FrameFeed", "publish"),
+  shutdown() {
+    process.kill(process.pid, "SIGTERM");
+    process.once("SIGTERM", () => setImmediate(fail));
+  },
+};
+
+process.on("SIGUSR2", PLACES[new URL(import.meta.url).search.slice(1)]);
