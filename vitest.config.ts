@@ -1,5 +1,6 @@
 import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
+import { HEAP_CAP_MIB, PARSERS } from "./test/fuzz/parsers.js";
 import { LOOPBACK_ONLY } from "./test/support/tools.js";
 
 const project = (name: string, testMs: number, poll: { timeout: number; interval: number }) => ({
@@ -20,13 +21,18 @@ export default defineConfig({
         test: {
           ...project("unit", 30_000, { timeout: 10_000, interval: 5 }),
           include: ["test/**/*.test.ts"],
-          exclude: ["test/interop/**", "test/install/**"],
+          exclude: ["test/interop/**", "test/install/**", "test/faults/**", "test/soak/**"],
         },
       },
+      ...["interop", "faults", "soak"].map((name) => ({
+        test: { ...project(name, 120_000, { timeout: 20_000, interval: 20 }), globalSetup: "test/support/build.ts" },
+      })),
       {
         test: {
-          ...project("interop", 120_000, { timeout: 20_000, interval: 20 }),
-          globalSetup: "test/support/build.ts",
+          ...project("fuzz", 30_000, { timeout: 10_000, interval: 5 }),
+          include: PARSERS.map(({ file }) => file),
+          setupFiles: "test/fuzz/setup.ts",
+          execArgv: [`--max-old-space-size=${HEAP_CAP_MIB}`],
         },
       },
       { test: project("install", 300_000, { timeout: 20_000, interval: 20 }) },

@@ -1,0 +1,49 @@
+/** The long run's parsers. Each shares its inputs evenly among the properties whose titles begin as listed. */
+export const PARSERS = [
+  {
+    name: "PMAC replies",
+    file: "test/protocol/pmac/replies.fuzz.test.ts",
+    titles: ["any bytes are read", "a reply cut anywhere"],
+  },
+  {
+    name: "simulator commands",
+    file: "test/protocol/pmac-sim/interpreter.fuzz.test.ts",
+    titles: ["no run of commands", "no bytes crash either transport"],
+  },
+  {
+    name: "Channel Access",
+    file: "test/protocol/ca/codec.fuzz.test.ts",
+    titles: ["messages come out as they went in", "no stream makes a circuit throw", "no datagram"],
+  },
+  {
+    name: "put payloads",
+    file: "test/protocol/mqtt/codec.fuzz.test.ts",
+    titles: ["any payload gives a put", "bare text is passed on"],
+  },
+  {
+    name: "put values",
+    file: "test/db/parse.fuzz.test.ts",
+    titles: ["anything is refused with a reason", "text is a number only if"],
+  },
+  {
+    name: "importer",
+    file: "test/ioc/import/parsers.fuzz.test.ts",
+    titles: [
+      "macros expand",
+      "a command's words",
+      "each row of a substitutions file",
+      "an autosave file",
+      "a damaged database",
+      "a damaged script",
+    ],
+  },
+  {
+    name: "saved state",
+    file: "test/ioc/state/format.fuzz.test.ts",
+    titles: ["a file with bytes changed", "any bytes or JSON"],
+  },
+];
+
+/** Node ends a process whose heap passes the first. The second takes in buffers too. */
+export const HEAP_CAP_MIB = 256;
+export const RESIDENT_CAP_MIB = 512;

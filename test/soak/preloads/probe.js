@@ -1,0 +1,34 @@
+/** Loaded into the IOC, with --expose-gc: each SIGUSR2 prints what the process holds, as a line of JSON. */
+import { readdirSync } from "node:fs";
+
+/** Node lists only the timers that keep it alive, so all are noted here. */
+let timers = [];
+let pruneAt = 0;
+function prune() {
+  timers = timers.filter((timer) => !timer._destroyed);
+  pruneAt = 2 * timers.length + 1000;
+}
+for (const name of ["setTimeout", "setInterval"]) {
+  globalThis[name] = new Proxy(globalThis[name], {
+    apply(start, _this, given) {
+      if (timers.push(start(...given)) > pruneAt) prune();
+      return timers.at(-1);
+    },
+  });
+}
+
+process.on("SIGUSR2", () => {
+  prune();
+  // The second collection frees what the first one's finalisers let go.
+  globalThis.gc();
+  globalThis.gc();
+  const { heapUsed, external } = process.memoryUsage();
+  const held = {
+    heapKiB: Math.round(heapUsed / 1024),
+    buffersKiB: Math.round(external / 1024),
+    descriptors: readdirSync("/dev/fd").length,
+    timers: timers.length,
+    handles: process.getActiveResourcesInfo().filter((kind) => !/Timeout|Immediate|Req/.test(kind)).length,
+  };
+  console.log(`held ${JSON.stringify(held)}`);
+});

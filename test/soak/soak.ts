@@ -1,0 +1,63 @@
+import { setTimeout as sleep } from "node:timers/promises";
+import { expect } from "vitest";
+import { randomStream } from "../support/random.js";
+import { mqttClient, tcpTo } from "../support/stream-clients.js";
+import { AXES, startSite } from "./site.js";
+import { describeVerdict, judge } from "./verdict.js";
+import { VISITOR_KINDS, visit } from "./visitors.js";
+
+const VISITORS_AT_ONCE = 12;
+
+/** Sends each axis to the other end whenever its move ends. Gives the function that stops doing so. */
+async function keepMoving(ports, random, counts) {
+  const client = await mqttClient(tcpTo(ports.mqtt), ["pmac/reply/#"]);
+  const move = (axis, sign) =>
+    client.put(`${axis}.VAL`, sign * random.between(10, 40), async ({ state, result }) => {
+      if (state === "accepted") return;
+      if (result === "ok") counts.moves++;
+      else await sleep(100);
+      move(axis, -sign);
+    });
+  for (const axis of AXES) move(axis, 1);
+  return () => client.stream.destroy();
+}
+
+/** Waits until the IOC itself counts no visitors, so that every sample is of the same state. */
+async function allGone(ports) {
+  const clients = async () => {
+    const metrics = await (await fetch(`http://127.0.0.1:${ports.http}/metrics`)).text();
+    return ["mqtt", "ca"].map((name) => Number(new RegExp(`clients{transport="${name}"} (\\d+)`).exec(metrics)?.[1]));
+  };
+  await expect.poll(clients, { timeout: 60_000, interval: 100 }).toEqual([1, 0]);
+}
+
+/** Visitors come and go in waves while every axis moves. What the IOC holds is measured between the waves. */
+export async function runSoak({ waves, waveMs, plants = [] }) {
+  const site = await startSite(plants);
+  const { ports } = site.ioc;
+  const random = randomStream(1, "soak");
+  const counts = { moves: 0, updates: 0, ...Object.fromEntries(VISITOR_KINDS.map((kind) => [kind, 0])) };
+  const stopMoving = await keepMoving(ports, random, counts);
+  const samples = [];
+  let moving = 0;
+  for (let wave = 0; wave < waves; wave++) {
+    const endMs = performance.now() + waveMs;
+    const visits = async () => {
+      while (performance.now() < endMs) await visit(ports, random, counts);
+    };
+    await Promise.all(Array.from({ length: VISITORS_AT_ONCE }, visits));
+    moving += site.movingAxes() / waves;
+    await allGone(ports);
+    samples.push(await site.measure());
+  }
+  stopMoving();
+  const verdicts = judge(samples);
+  const report = [
+    `${waves} waves of ${waveMs / 1000} s, with ${Math.round(moving)} of ${AXES.length} axes moving on average`,
+    `  ${counts.moves} moves; ${counts.updates} updates to visitors`,
+    `  visitors: ${VISITOR_KINDS.map((kind) => `${kind} ${counts[kind]}`).join(", ")}`,
+    `  heapKiB by wave: ${samples.map(({ heapKiB }) => heapKiB).join(" ")}`,
+    ...verdicts.map(describeVerdict),
+  ].join("\n");
+  return { counts, moving, report, leaks: verdicts.filter(({ flat }) => !flat).map(({ measure }) => measure) };
+}
