@@ -72,14 +72,24 @@ function decodeText(bytes: Uint8Array): string {
 
 const damaged = (reason: string): Reading => ({ kind: "damaged", reason });
 
+/** The parser's own message can quote the file, so only its position is passed on. */
+function lineOf({ message }: SyntaxError, text: string): string {
+  const position = /at position (\d+)/.exec(message)?.[1];
+  return position === undefined ? "" : ` (line ${text.slice(0, Number(position)).split("\n").length})`;
+}
+
 export function decodeState(bytes: Uint8Array): Reading {
   if (bytes.length === 0) return damaged("it is empty");
   if (bytes.length > MAX_STATE_BYTES) return damaged(`it is larger than ${MAX_STATE_BYTES / 2 ** 20} MiB`);
   let file: unknown;
+  let text = "";
   try {
-    file = JSON.parse(decodeText(bytes));
+    text = decodeText(bytes);
+    file = JSON.parse(text);
   } catch (error) {
-    return damaged(error instanceof SyntaxError ? "it is not complete JSON" : "it is not UTF-8 text");
+    return damaged(
+      error instanceof SyntaxError ? `it is not complete JSON${lineOf(error, text)}` : "it is not UTF-8 text",
+    );
   }
   if (!isMap(file) || !Number.isInteger(file.version) || Number(file.version) < 1) {
     return damaged("it has no format version");

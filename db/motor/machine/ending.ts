@@ -20,7 +20,8 @@ export function record(step: Step, verdict: Verdict): void {
 
 /** Clears what the last motion left, as a new one is accepted. */
 export function begin({ state }: Step): void {
-  state.replaced = { latched: state.latched, running: !isDone(state.motion) };
+  const { latched, motion } = state;
+  state.replaced = { latched, motion: motion.kind !== "idle" ? "running" : motion.stuck ? "stuck" : "none" };
   state.latched = NO_ALARM;
   state.result = "";
   state.message = "";

@@ -4,7 +4,7 @@ import type { CommandResult } from "../driver.js";
 import { awaitRest, finish, halt, letRun, record, wasHoming } from "./ending.js";
 import { firstArrival } from "./move.js";
 import { answerSwitch } from "./power.js";
-import { type EventOf, Gate, isJog, type Motion, putOf } from "./state.js";
+import { type EventOf, Gate, isJog, type Motion, putOf, type Verdict } from "./state.js";
 import type { Step } from "./step.js";
 import { fault, refusal } from "./verdicts.js";
 import { answered, type Watch } from "./watch.js";
@@ -63,19 +63,26 @@ function started(step: Step, motion: Watched): void {
   if (put !== undefined && motion.kind !== "stopping") step.accept(put);
 }
 
+/** Ends a motion that never reached the motor, which something else may be driving all the same. */
+function drop(step: Step, verdict: Verdict): void {
+  const { motion } = step.state.replaced;
+  if (!step.sample.driven || motion === "stuck") return finish(step, verdict);
+  const leavesAlarm = motion === "running" && verdict.result === "refused";
+  letRun(step, leavesAlarm ? { ...verdict, alarm: NO_ALARM } : verdict);
+}
+
 function notStarted(step: Step, motion: Watched, result: CommandResult): void {
   if (result.kind === "cancelled") {
     // Our own stops change the state at once, so this one was for another axis that shares the homing program.
     const verdict = { result: "stopped", message: "cancelled by a stop or a kill", alarm: NO_ALARM } as const;
     return motion.kind === "redefining"
-      ? finish(step, verdict)
+      ? drop(step, verdict)
       : halt(step, { ...verdict, alarm: alarmOf("STATE", step.around.policy.stopSeverity) });
   }
   const midway = motion.kind === "moving" && motion.phase !== "first";
   const overrides = "overrides" in motion && motion.overrides;
-  const { replaced } = step.state;
   // The motion was not accepted after all, so the alarm that it cleared comes back.
-  if (!midway) step.state.latched = worse(step.state.latched, replaced.latched);
+  if (!midway) step.state.latched = worse(step.state.latched, step.state.replaced.latched);
   if (result.kind !== "refused") {
     const killed = midway || overrides;
     return awaitRest(
@@ -88,8 +95,7 @@ function notStarted(step: Step, motion: Watched, result: CommandResult): void {
   const message = `the controller refused: ${result.reason}`;
   if (overrides) return halt(step, refusal(message));
   if (motion.kind === "redefining") return awaitRest(step, refusal(message));
-  if (!midway && replaced.running && step.sample.driven) return letRun(step, { ...refusal(message), alarm: NO_ALARM });
-  finish(step, midway ? fault(message) : refusal(message));
+  drop(step, midway ? fault(message) : refusal(message));
 }
 
 export function answer(step: Step, { sent, result }: EventOf<"answer">): void {

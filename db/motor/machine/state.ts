@@ -112,8 +112,8 @@ export interface AxisState {
   readonly target: number | undefined;
   /** The alarm that the last motion left, until the next is accepted or someone resets it. */
   readonly latched: Alarm;
-  /** What the latest motion replaced, in case the controller refuses it: the latched alarm, and whether another ran. */
-  readonly replaced: { readonly latched: Alarm; readonly running: boolean };
+  /** What the latest motion replaced, in case the controller refuses it. */
+  readonly replaced: { readonly latched: Alarm; readonly motion: "none" | "stuck" | "running" };
   readonly result: Result | "";
   readonly message: string;
   readonly softLimitHit: boolean;
@@ -141,7 +141,7 @@ export const initialState = (message: string): AxisState => ({
   setup: undefined,
   target: undefined,
   latched: NO_ALARM,
-  replaced: { latched: NO_ALARM, running: false },
+  replaced: { latched: NO_ALARM, motion: "none" },
   result: "",
   message,
   softLimitHit: false,

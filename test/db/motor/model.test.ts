@@ -45,10 +45,13 @@ const action = fc.oneof(
         "freeze",
         "sag",
         "outside",
+        "outside-long",
+        "outside-long",
         "disk",
       ),
     }),
   ),
+  weighted(1, put("C:KILL_ALL", one)),
   weighted(14, fc.record({ waitMs: fc.constantFrom(2, 4, 12, 30, 100, 400, 1500) })),
 );
 
@@ -82,6 +85,7 @@ const EVENTS = {
   freeze: ({ motor }) => Object.assign(motor, { feedRate: 0 }),
   sag: ({ motor }) => Object.assign(motor, { error: motor.powered && motor.error === 0 ? 40 : 0 }),
   outside: ({ motor }) => motor.powered && motor.start(Math.round(motor.demand) + 500, 20),
+  "outside-long": ({ motor }) => motor.powered && motor.start(Math.round(motor.demand) - 8000, 5),
   disk: ({ store }) => Object.assign(store, { failure: "the disk is full" }),
 };
 

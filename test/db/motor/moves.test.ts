@@ -96,6 +96,17 @@ describe("a move", () => {
     expect(axis.motor.travel).toBeUndefined();
   });
 
+  test("that is refused just as another host's motion shows raises its alarm, and DMOV waits for rest", () => {
+    const axis = rig();
+    Object.assign(axis.motor, { refusal: "a motion program is running" }).start(8000, 5);
+    axis.clock.advance(30);
+    // This command's answer fetches the reading, while the move is still queued.
+    axis.start("STOP", 1);
+    axis.motor.brake = () => {};
+    expect(axis.put("VAL", 1).result).toBe("refused");
+    expect([axis.alarm(), axis.get("DMOV")]).toEqual(["WRITE MINOR", 0]);
+  });
+
   test("rounding to a count never crosses a limit", () => {
     const axis = rig({ dhlm: 1.0006 });
     expect(axis.put("VAL", 1.0006).result).toBe("ok");

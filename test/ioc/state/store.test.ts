@@ -51,6 +51,11 @@ test("a file of format version 1 opens", async () => {
 
 test.each([
   ["cut short", (text) => text.slice(0, 70), "it is not complete JSON"],
+  [
+    "given a stray comma",
+    (text) => text.replace('"lost": false,', '"lost": false,,'),
+    "it is not complete JSON (line 4)",
+  ],
   ["emptied", () => "", "it is empty"],
   ["zeroed", (text) => "\0".repeat(text.length), "it is not complete JSON"],
   ["changed in one digit", (text) => text.replace('"off":7', '"off":1'), "its checksum does not match"],
