@@ -22,6 +22,13 @@ export const resultInWords = (result: string): string => RESULT_WORDS[result as 
 export const describeOutcome = ({ result, message }: Pick<ReplyPayload, "result" | "message">): string =>
   [resultInWords(result ?? ""), message].filter(Boolean).join(" — ");
 
+/** The IOC's message as a sentence, for a place that already shows whom it is about. */
+export function sentenceAbout(name: string, message: unknown): string {
+  const text = String(message ?? "");
+  const rest = text.startsWith(`${name}: `) ? text.slice(name.length + 2) : text;
+  return rest.replace(/^[a-z]/, (letter) => letter.toUpperCase());
+}
+
 /** With a precision, always that many decimals, so that the digits keep their places. */
 export function formatNumber(value: number, precision?: number | null): string {
   if (precision === undefined || precision === null) return String(Number(value.toPrecision(12)));

@@ -3,7 +3,7 @@ import type { JSX } from "preact";
 import { formatNumber } from "../format.js";
 import { Action } from "../widgets/action.js";
 import { Entry } from "../widgets/entry.js";
-import { flagOf, Lamp } from "../widgets/value.js";
+import { AlarmTag, flagOf, Lamp, Tag } from "../widgets/value.js";
 import type { AxisSummary } from "./summary.js";
 
 /** Shows VAL, but writes GOTO: unlike VAL, that cannot redefine the position if another client has just chosen SET mode. */
@@ -44,7 +44,7 @@ export function Lamps({ axis: { fields }, short }: { axis: AxisSummary; short?: 
   );
 }
 
-export function StateWord({ axis: { name, fields } }: { axis: AxisSummary }): JSX.Element {
+function StateWord({ axis: { name, fields } }: { axis: AxisSummary }): JSX.Element {
   const { label, quality } = fields.STATE;
   const state = quality === "stale" ? "unknown" : (label ?? "—");
   return (
@@ -54,20 +54,35 @@ export function StateWord({ axis: { name, fields } }: { axis: AxisSummary }): JS
   );
 }
 
-/** The position, and the target, between the soft limits. */
+/** The state, the alarm and the modes, each in a word. */
+export function Condition({ axis }: { axis: AxisSummary }): JSX.Element {
+  return (
+    <span class="words">
+      <StateWord axis={axis} />
+      <AlarmTag reading={axis.fields.RBV} />
+      {axis.modes.map(({ tag, meaning }) => (
+        <Tag key={tag} tone="minor" title={meaning}>
+          {tag}
+        </Tag>
+      ))}
+    </span>
+  );
+}
+
+/** The position, and a motion's target, between the soft limits. */
 export function Travel({ axis: { fields, meta } }: { axis: AxisSummary }): JSX.Element {
   if (meta === undefined) return <span class="travel" />;
   const { low, high, precision } = meta;
   if (low === null || high === null || low === high) return <span class="travel none">no soft limits</span>;
   if (low > high) return <span class="travel none">the soft limits are inverted</span>;
   const at = (position: number): string => `${100 * Math.min(1, Math.max(0, (position - low) / (high - low)))}%`;
-  const { RBV, VAL } = fields;
+  const { RBV, VAL, STATE } = fields;
   const limit = (value: number): string => formatNumber(Number(formatNumber(value, precision)));
   return (
     <span class="travel">
       <span>{limit(low)}</span>
       <span class="track" data-quality={RBV.quality}>
-        {RBV.quality === "good" && typeof VAL.value === "number" && (
+        {RBV.quality === "good" && STATE.label !== "idle" && typeof VAL.value === "number" && (
           <i class="target" style={{ left: at(VAL.value) }} />
         )}
         {RBV.quality === "good" && typeof RBV.value === "number" && (

@@ -1,5 +1,5 @@
 import type { JSX } from "preact";
-import { resultInWords } from "../format.js";
+import { resultInWords, sentenceAbout } from "../format.js";
 import { useFields } from "../session/hooks.js";
 import { Action } from "../widgets/action.js";
 import type { Ask } from "../widgets/question.js";
@@ -7,17 +7,19 @@ import { Tag, toneOf, Value } from "../widgets/value.js";
 import { Lamps, Travel } from "./parts.js";
 import type { AxisSummary, Mode } from "./summary.js";
 
-function LastOutcome({ axis: { fields, writer } }: { axis: AxisSummary }): JSX.Element {
+/** The message stands apart from the result, since it may tell of something later, such as a trip at rest. */
+function LastOutcome({ axis: { name, fields, writer } }: { axis: AxisSummary }): JSX.Element {
   const { RESULT, MSG, RBV, STATE } = fields;
   const tone = toneOf(RBV);
-  const words = String(MSG.value ?? "");
-  const result = resultInWords(String(RESULT.value ?? ""));
+  const message = sentenceAbout(name, MSG.value);
   const none = STATE.label === "idle" || STATE.label === "offline" ? "None yet" : "Under way";
+  const result = resultInWords(String(RESULT.value ?? "")) || none;
   return (
     <div class="outcome" data-tone={tone}>
       <span class="caption">Last motion</span>
       <output aria-label="Last outcome">
-        {RESULT.quality === "waiting" ? "—" : [result, words].filter(Boolean).join(" — ") || none}
+        <b>{RESULT.quality === "good" || RESULT.quality === "invalid" ? result : "Unknown"}</b>
+        {message !== "" && RESULT.quality !== "stale" && <span> {message}</span>}
       </output>
       {(tone === "minor" || tone === "major") && (
         <Action whyNot={writer.whyNot} act={() => writer.put("RESET", 1)}>
@@ -46,9 +48,11 @@ export function Readout({ axis }: { axis: AxisSummary }): JSX.Element {
           <span class="caption">Following error</span>
           <Value name="Following error" reading={FERROR} precision={precision} units={units} />
         </div>
+      </div>
+      <div class="gauges">
+        <Travel axis={axis} />
         <Lamps axis={axis} />
       </div>
-      <Travel axis={axis} />
       <LastOutcome axis={axis} />
     </section>
   );

@@ -23,7 +23,7 @@ export function StatusBits({ axis }: { axis: string }): JSX.Element {
     <section class="card" aria-label="Status bits">
       <h2>
         Status bits{" "}
-        <code>MSTA {word === undefined ? "?" : `0x${word.toString(16).toUpperCase().padStart(4, "0")}`}</code>
+        <small>MSTA {word === undefined ? "?" : `0x${word.toString(16).toUpperCase().padStart(4, "0")}`}</small>
       </h2>
       <div class="bits">
         {BITS.map(({ bit, name, alarm }) => (

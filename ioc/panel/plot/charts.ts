@@ -27,6 +27,28 @@ function timeLabels(_chart: uPlot, ticks: number[], _axis: number, _space: numbe
   });
 }
 
+/** All with the decimals that the step between them needs. */
+function valueLabels(_chart: uPlot, ticks: number[], _axis: number, _space: number, step: number): string[] {
+  const decimals = step.toFixed(12).replace(/0+$/, "").split(".")[1]?.length;
+  return ticks.map((tick) => formatNumber(tick, decimals));
+}
+
+/** uPlot follows only a mouse. This lets a finger draw the same selection. */
+function selectByTouch(chart: uPlot): void {
+  let startPx = 0;
+  const follow = (event: PointerEvent): void => {
+    if (event.pointerType === "mouse" || !event.isPrimary) return;
+    const { left, width, height } = chart.over.getBoundingClientRect();
+    const atPx = Math.min(width, Math.max(0, event.clientX - left));
+    if (event.type === "pointerdown") startPx = atPx;
+    const widthPx = event.type === "pointercancel" ? 0 : Math.abs(atPx - startPx);
+    chart.setSelect({ left: Math.min(startPx, atPx), width: widthPx, top: 0, height }, event.type === "pointerup");
+  };
+  for (const type of ["pointerdown", "pointermove", "pointerup", "pointercancel"] as const) {
+    chart.over.addEventListener(type, follow);
+  }
+}
+
 function optionsFor(host: HTMLElement, last: boolean, { precision, zoom, point }: ChartOptions): uPlot.Options {
   const style = getComputedStyle(host);
   const colour = (name: string): string => style.getPropertyValue(name);
@@ -43,7 +65,6 @@ function optionsFor(host: HTMLElement, last: boolean, { precision, zoom, point }
     const half = Math.max(high - low, leastSpan) * 0.58;
     return [(low + high) / 2 - half, (low + high) / 2 + half];
   };
-  const valueLabels = (_chart: uPlot, ticks: number[]): string[] => ticks.map((tick) => formatNumber(tick));
   return {
     width: host.clientWidth,
     height: host.clientHeight,
@@ -54,9 +75,10 @@ function optionsFor(host: HTMLElement, last: boolean, { precision, zoom, point }
     series: [{}, { stroke: colour("--trace"), width: 1.5, points: { size: 4, space: 12 } }],
     axes: [
       { ...axis, space: 100, size: last ? TIME_AXIS_PX : 0, values: last ? timeLabels : () => [] },
-      { ...axis, space: 26, size: VALUE_AXIS_PX, values: valueLabels },
+      { ...axis, space: 20, size: VALUE_AXIS_PX, values: valueLabels },
     ],
     hooks: {
+      init: [selectByTouch],
       setCursor: [(chart) => point(chart.cursor.idx ?? undefined)],
       setSelect: [
         (chart) => {

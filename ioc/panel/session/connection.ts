@@ -12,7 +12,7 @@ export interface ConnectionEvents {
   /** A new client has been let in, with no subscriptions. */
   opened(client: MqttClient): void;
   closed(): void;
-  message(topic: string, payload: Uint8Array, retained: boolean): void;
+  message(topic: string, payload: Uint8Array): void;
   changed(): void;
 }
 
@@ -92,7 +92,7 @@ export class Connection {
       this.heardMs = performance.now();
       if (this.state === "silent") this.become("live");
     });
-    client.on("message", (topic, payload, { retain }) => current() && this.events.message(topic, payload, retain));
+    client.on("message", (topic, payload) => current() && this.events.message(topic, payload));
     client.on("error", (error) => current() && this.failed("code" in error ? Number(error.code) : undefined));
     client.on("close", () => current() && this.failed(undefined));
   }

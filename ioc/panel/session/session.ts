@@ -43,7 +43,7 @@ export class Session {
     this.connection = new Connection(url, {
       opened: (client) => this.subscriptions.attach(client),
       closed: () => this.closed(),
-      message: (topic, payload, retained) => this.receive(topic, payload, retained),
+      message: (topic, payload) => this.receive(topic, payload),
       changed: () => this.onChange(),
     });
   }
@@ -121,12 +121,12 @@ export class Session {
     this.puts.abandonAll();
   }
 
-  private receive(topic: string, bytes: Uint8Array, retained: boolean): void {
+  private receive(topic: string, bytes: Uint8Array): void {
     const tree = this.topics.parse(topic)?.tree;
     if (tree === "reply") return this.puts.answer(JSON.parse(decoder.decode(bytes)));
     if (!this.subscriptions.has(topic)) return;
     if (tree !== "frame") this.payloads.set(topic, { payload: JSON.parse(decoder.decode(bytes)), fresh: true });
-    if (tree === "status" && this.status) this.clock.observe(this.status.time, retained, performance.now());
+    if (tree === "status" && this.status) this.clock.observe(this.status.time, performance.now());
     this.subscriptions.deliver(topic, bytes);
   }
 }

@@ -1,8 +1,9 @@
 import type { JSX } from "preact";
-import { useLayoutEffect, useState } from "preact/hooks";
+import { useLayoutEffect, useMemo, useState } from "preact/hooks";
 import { clockTime } from "../format.js";
 import { type Route, useRoute } from "../route.js";
 import { useRedraw, useSession } from "../session/hooks.js";
+import { Transcript } from "../session/transcript.js";
 import { currentTheme, onSystemThemeChange } from "../theme.js";
 import { AxisView } from "./axis-view.js";
 import { Console } from "./console.js";
@@ -11,11 +12,18 @@ import { LogIn } from "./log-in.js";
 import { Overview } from "./overview.js";
 import { Records } from "./records.js";
 
-function View({ route }: { route: Route }): JSX.Element {
+function View({ route, transcript }: { route: Route; transcript: Transcript }): JSX.Element {
   if (route.view === "axis") return <AxisView name={route.name} />;
-  return route.view === "records" ? <Records /> : route.view === "console" ? <Console /> : <Overview />;
+  return route.view === "records" ? (
+    <Records />
+  ) : route.view === "console" ? (
+    <Console transcript={transcript} />
+  ) : (
+    <Overview />
+  );
 }
 
+/** Below the view, so that no row shifts under a pointer that is on its way to Stop. */
 function Trouble(): JSX.Element | null {
   const { live, connection, status } = useSession();
   if (live || connection.state === "connecting" || connection.state === "log-in") return null;
@@ -58,6 +66,7 @@ export function App(): JSX.Element {
   const redraw = useRedraw();
   const [logInOpen, setLogInOpen] = useState(false);
   const { index, access, connection } = session;
+  const transcript = useMemo(() => new Transcript(), [access?.user]);
   const theme = currentTheme();
   document.documentElement.dataset.theme = theme;
   useLayoutEffect(() => {
@@ -72,13 +81,17 @@ export function App(): JSX.Element {
   return (
     <>
       <Header route={route} logIn={() => setLogInOpen(true)} />
-      <Trouble />
       <main>
         <div class="view" inert={askLogIn}>
-          {index && !mustLogIn ? <View route={route} /> : !askLogIn && <p class="empty">Connecting…</p>}
+          {index && !mustLogIn ? (
+            <View route={route} transcript={transcript} />
+          ) : (
+            !askLogIn && <p class="empty">Connecting…</p>
+          )}
         </div>
         {askLogIn && <LogIn cancel={mustLogIn ? undefined : () => setLogInOpen(false)} />}
       </main>
+      <Trouble />
       <Notices />
     </>
   );

@@ -2,8 +2,8 @@ import type { JSX } from "preact";
 import { useLayoutEffect, useState } from "preact/hooks";
 import type { IndexedRecord } from "../../../protocol/mqtt/payloads.js";
 import { CoordinatesCard } from "../axis/coordinates.js";
-import { MotionCard, MotorCard } from "../axis/motion.js";
-import { StateWord, StopButton } from "../axis/parts.js";
+import { MotionCard } from "../axis/motion.js";
+import { Condition, StopButton } from "../axis/parts.js";
 import { ModeStrip, Readout } from "../axis/readout.js";
 import { StatusBits } from "../axis/status-bits.js";
 import { useAxis } from "../axis/summary.js";
@@ -12,7 +12,7 @@ import { axisLink } from "../route.js";
 import { useFields, useMeta, useSession } from "../session/hooks.js";
 import { LongList } from "../widgets/long-list.js";
 import { type Question, QuestionBox } from "../widgets/question.js";
-import { AlarmTag, toneOf, Value } from "../widgets/value.js";
+import { alarmInWords, toneOf, Value } from "../widgets/value.js";
 
 function AxisLink({ name, current }: { name: string; current: boolean }): JSX.Element {
   const { RBV, DESC } = useFields(name, ["RBV", "DESC"]);
@@ -23,7 +23,7 @@ function AxisLink({ name, current }: { name: string; current: boolean }): JSX.El
       <a class="row" href={axisLink(name)} aria-current={current ? "page" : undefined} data-tone={tone} title={name}>
         <span class="identity">
           <b>{name}</b>
-          <span>{tone === "minor" || tone === "major" ? `${RBV.severity} alarm` : String(DESC.value ?? "")}</span>
+          <span>{tone === "plain" ? String(DESC.value ?? "") : alarmInWords(RBV)}</span>
         </span>
         <Value name={`${name} readback`} reading={RBV} precision={meta?.precision} />
       </a>
@@ -42,25 +42,26 @@ function AxisDetail({ record }: { record: IndexedRecord }): JSX.Element {
       <div class="axis-title">
         <h1>{name}</h1>
         <span class="description">{String(fields.DESC.value ?? "")}</span>
-        <StateWord axis={axis} />
-        <AlarmTag reading={fields.RBV} />
+        <Condition axis={axis} />
         <StopButton axis={axis} />
       </div>
       <div class="axis-body">
         <div class="axis-scroll" inert={question !== undefined}>
           {writer.whyNot?.startsWith("Read-only") && <div class="strip">{writer.whyNot}</div>}
-          {axis.modes.map((mode) => (
-            <ModeStrip key={mode.tag} axis={axis} mode={mode} ask={setQuestion} />
-          ))}
           <div class="axis-grid">
             <Readout axis={axis} />
             <div class="controls">
-              <MotionCard axis={axis} />
-              <MotorCard axis={axis} ask={setQuestion} />
+              <MotionCard axis={axis} ask={setQuestion} />
               <CoordinatesCard axis={axis} ask={setQuestion} />
               <StatusBits axis={name} />
             </div>
-            <PlotCard axis={axis} controller={record.controller ?? ""} />
+            {/* The strips come and go, so they stand where they can shift no control under the pointer. */}
+            <div class="history">
+              {axis.modes.map((mode) => (
+                <ModeStrip key={mode.tag} axis={axis} mode={mode} ask={setQuestion} />
+              ))}
+              <PlotCard axis={axis} controller={record.controller ?? ""} />
+            </div>
           </div>
         </div>
         {question && <QuestionBox question={question} close={() => setQuestion(undefined)} />}

@@ -5,7 +5,10 @@ import { AxisRow } from "../axis/row.js";
 import { useFields, useReadings, useSession } from "../session/hooks.js";
 import { LongList } from "../widgets/long-list.js";
 import { Search, useMatches } from "../widgets/search.js";
-import { flagOf, Lamp, Tag, Value } from "../widgets/value.js";
+import { flagOf, Lamp, Tag, type Tone, Value } from "../widgets/value.js";
+
+/** By the index of SEVR. */
+const TONES: readonly Tone[] = ["plain", "minor", "major", "invalid"];
 
 function ControllerRow({ controller }: { controller: IndexedController }): JSX.Element {
   const { name, prefix, address, simulated } = controller;
@@ -39,6 +42,7 @@ export function Overview(): JSX.Element {
   const [alarmsOnly, setAlarmsOnly] = useState(false);
   const severities = useReadings(axes.map(({ name }) => `${name}:SEVR`));
   const inAlarm = new Set(axes.filter((_axis, i) => Number(severities[i]?.value) > 0));
+  const worst = Math.max(0, ...severities.map(({ value }) => Number(value ?? 0)));
   const shown = useMatches(axes, query).filter((axis) => !alarmsOnly || inAlarm.has(axis));
   const narrowed = alarmsOnly || query.trim() !== "";
   const rows = controllers.flatMap((controller): (IndexedController | IndexedRecord)[] => {
@@ -53,7 +57,7 @@ export function Overview(): JSX.Element {
         <button
           type="button"
           aria-pressed={alarmsOnly}
-          data-tone={inAlarm.size > 0 ? "minor" : "plain"}
+          data-tone={session.live ? TONES[worst] : undefined}
           title="Show only the axes that are in alarm"
           onClick={() => setAlarmsOnly(!alarmsOnly)}
         >

@@ -2,7 +2,7 @@ import type { JSX } from "preact";
 import { formatValue } from "../format.js";
 import type { Reading } from "../session/hooks.js";
 
-/** A value that cannot be trusted is hatched and struck through, as well as coloured. */
+/** A value that cannot be trusted is hatched, as well as coloured. A line through it would hide its minus sign. */
 export function Value(props: {
   reading: Reading;
   precision?: number | null;
@@ -37,11 +37,14 @@ export function toneOf({ quality, severity }: Reading): Tone {
   return severity === "MAJOR" ? "major" : severity === "MINOR" ? "minor" : "plain";
 }
 
+export const alarmInWords = ({ quality, severity, status }: Reading): string =>
+  quality === "stale" ? "STALE" : `${severity} ${status}`;
+
 /** Names the alarm, or the doubt, in words. It shows nothing while all is well. */
 export function AlarmTag({ reading }: { reading: Reading }): JSX.Element | null {
   const tone = toneOf(reading);
   if (tone === "plain") return null;
-  return <Tag tone={tone}>{reading.quality === "stale" ? "STALE" : `${reading.severity} ${reading.status}`}</Tag>;
+  return <Tag tone={tone}>{alarmInWords(reading)}</Tag>;
 }
 
 interface LampProps {

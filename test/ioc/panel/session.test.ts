@@ -4,12 +4,15 @@ import { IocClock } from "../../../ioc/panel/session/ioc-clock.js";
 import { Puts } from "../../../ioc/panel/session/puts.js";
 import { writeDenial } from "../../../ioc/panel/session/rights.js";
 
-it("lets a put live for 2 s on the IOC's clock, and allows for the age of a retained status", () => {
+it("lets a put live for 2 s on the IOC's clock, which one delayed status does not set back", () => {
   const clock = new IocClock();
-  clock.observe(1_000_000, true, 50);
-  expect(clock.expiry(150)).toBe(1_007_100);
-  clock.observe(1_001_000, false, 200);
-  expect(clock.expiry(300)).toBe(1_003_100);
+  clock.observe(1_000_000, 50);
+  expect(clock.expiry(150)).toBe(1_002_100);
+  clock.observe(1_005_000, 9050);
+  expect(clock.expiry(9050)).toBe(1_011_000);
+  clock.observe(500_000, 10_050);
+  clock.observe(505_000, 15_050);
+  expect(clock.expiry(15_050)).toBe(507_000);
 });
 
 it("greys out exactly the records that the IOC would deny", () => {

@@ -1,0 +1,40 @@
+import type { JSX } from "preact";
+import { Action } from "../widgets/action.js";
+import type { Ask } from "../widgets/question.js";
+import type { AxisSummary } from "./summary.js";
+
+export function MotorButtons({ axis, ask }: { axis: AxisSummary; ask: Ask }): JSX.Element {
+  const { name, fields, writer, whyNotMove } = axis;
+  const home = (): void =>
+    ask({
+      title: `Home ${name}?`,
+      detail: "The axis will move, whatever its soft limits say, until it finds its home position.",
+      verb: "Home",
+      act: () => writer.put("HOME", 1),
+    });
+  const kill = (): void =>
+    ask({
+      title: `Kill ${name}?`,
+      detail: "The amplifier goes off at once. A moving axis coasts, and a loaded one may fall.",
+      verb: "Kill",
+      act: () => writer.put("CNEN", 0, { stop: true }),
+    });
+  const enable = async (): Promise<void> => {
+    if (fields.ENABLE.value === 0 && (await writer.put("ENABLE", 1)).result !== "ok") return;
+    await writer.put("CNEN", 1);
+  };
+  const powered = fields.CNEN.value === 1 && fields.ENABLE.value === 1 ? "The motor is powered" : undefined;
+  return (
+    <div class="buttons even">
+      <Action whyNot={whyNotMove} act={home}>
+        Home…
+      </Action>
+      <Action whyNot={writer.whyNot ?? powered} act={enable}>
+        Enable
+      </Action>
+      <Action whyNot={writer.whyNotStop} act={kill}>
+        Kill…
+      </Action>
+    </div>
+  );
+}
