@@ -1,0 +1,87 @@
+import { parser } from "mqtt-packet";
+import { afterAll, beforeAll, expect, onTestFinished } from "vitest";
+import { startTestIoc } from "../../support/ioc.js";
+import { launchChromium } from "./chromium.js";
+import { startRelay } from "./relay.js";
+
+export const TABLET = { viewport: { width: 820, height: 1100 }, hasTouch: true };
+
+let browser;
+beforeAll(async () => {
+  browser = await launchChromium();
+});
+afterAll(() => browser?.close());
+
+/** A blank tab, closed when the test ends. */
+export async function newTab(options = {}) {
+  const context = await browser.newContext({ viewport: { width: 1366, height: 768 }, ...options });
+  onTestFinished(() => context.close());
+  return context.newPage();
+}
+
+/** The puts and subscriptions that leave the page. */
+function watchMqtt(page) {
+  const puts = [];
+  const filters = new Set();
+  page.on("websocket", (socket) => {
+    const packets = parser().on("packet", ({ cmd, topic, payload, subscriptions = [], unsubscriptions = [] }) => {
+      if (cmd === "publish") puts.push(`${topic.split("/").slice(2).join(":")}=${JSON.parse(payload).value}`);
+      for (const subscription of subscriptions) filters.add(subscription.topic);
+      for (const filter of unsubscriptions) filters.delete(filter);
+    });
+    socket.on("framesent", ({ payload }) => packets.parse(payload));
+  });
+  return { puts, filters };
+}
+
+/** Fails the test if the page throws, breaks its security policy, opens a dialog, or asks any other host for anything. */
+async function watchConduct(page, host) {
+  const offences = [];
+  const checkHost = (url) => new URL(url.replace(/^blob:/, "")).host === host || offences.push(`asked for ${url}`);
+  page.on("request", (request) => checkHost(request.url()));
+  page.on("websocket", (socket) => checkHost(socket.url()));
+  page.on("pageerror", (error) => offences.push(`threw ${error.stack}`));
+  page.on("dialog", (dialog) => offences.push(`opened a dialog: ${dialog.message()}`));
+  await page.exposeFunction("violated", (directive) => offences.push(`violated ${directive}`));
+  await page.addInitScript(() =>
+    addEventListener("securitypolicyviolation", (event) => globalThis.violated(event.effectiveDirective)),
+  );
+  onTestFinished(() => expect(offences).toEqual([]));
+  return offences;
+}
+
+/** Opens the panel that is served on this port. Elements are found by the names that a screen reader gives them. */
+export async function openPanel(port, view = "", tab = {}) {
+  const page = await newTab(tab);
+  const host = `127.0.0.1:${port}`;
+  const offences = await watchConduct(page, host);
+  const traffic = watchMqtt(page);
+  await page.goto(`http://${host}/#${view}`);
+  const named = (name) => page.getByLabel(name, { exact: true });
+  const field = (name) => page.getByRole("textbox", { name, exact: true });
+  return {
+    ...{ page, named, field, offences, ...traffic },
+    button: (name) => page.getByRole("button", { name, exact: true }),
+    /** Waits for an element's text, as in `await text("Position").toBe("0.000")`. */
+    text: (name) => expect.poll(() => named(name).textContent(), { message: name }),
+    quality: (name) => expect.poll(() => named(name).getAttribute("data-quality"), { message: name }),
+    shown: (name) => expect.poll(() => field(name).inputValue(), { message: name }),
+    async enter(name, text) {
+      await field(name).fill(text);
+      await field(name).press("Enter");
+    },
+  };
+}
+
+/** An IOC as `startTestIoc` makes it, and its panel open at `view`, behind a `network` that can be broken. */
+export async function startPanel(view, { tab, ...options } = {}) {
+  const ioc = await startTestIoc({ ...options, config: { http: { port: 0 }, ...options.config } });
+  const network = await startRelay(ioc.ports.http);
+  return {
+    ...(await openPanel(network.port, view, tab)),
+    ...{ ioc, network, sim: ioc.sim },
+    pv: (name) => expect.poll(() => ioc.get(name).label ?? ioc.value(name), { message: name }),
+    /** What the IOC has told the controller to do to its motors. */
+    orders: () => ioc.sim.lines().flatMap((line) => line.match(/J[=+\-/^:][-\d.]*|HM|K\b/g) ?? []),
+  };
+}
