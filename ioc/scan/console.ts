@@ -1,12 +1,13 @@
 import type { Database, Put, Value } from "../../db/index.js";
 import { ValueRecord, type ValueRecordOptions } from "../../db/records/value-record.js";
 import type { RecordServices } from "../../db/services.js";
-import { explainError } from "../../protocol/pmac/errors.js";
+import { explainError, PmacLinkError } from "../../protocol/pmac/errors.js";
 import type { Session } from "../../protocol/pmac/session.js";
 import { ACCEPTED } from "../../protocol/pmac/turbo/commands.js";
 import {
   type Addressing,
   addressingAfter,
+  CONSOLE_HELP,
   consoleProblem,
   FIRST_ADDRESSING,
   runConsoleLine,
@@ -52,7 +53,7 @@ export function addConsole(
 
   const run = async (session: Session, line: string, put: Put): Promise<void> => {
     const before = addressed.get(put.caller.user) ?? FIRST_ADDRESSING;
-    const { values, error } = await runConsoleLine(session, line, before);
+    const { values, error, newServoPeriod } = await runConsoleLine(session, line, before);
     const after = addressingAfter(before, line, error !== undefined);
     addressed.set(put.caller.user, after);
     const text = replyText(error === undefined ? values : [...values, explainError(error)]);
@@ -63,13 +64,17 @@ export function addConsole(
       if (error === undefined) put.end("ok", text);
       else put.end("refused", `${name}: the controller refused: ${explainError(error)}${addressing}`);
     });
+    if (newServoPeriod) throw new PmacLinkError("a console line changed I10, the servo period");
   };
 
   const write = (value: Value, put: Put): void => {
     if (!controller.console) {
       return put.end("denied", `${name}: the console is off; set console: true for ${controller.name} in the config`);
     }
-    const line = String(value).replace(/\r?\n?$/, "");
+    const line = String(value)
+      .replace(/\r?\n?$/, "")
+      .replaceAll("\t", " ");
+    if (/^ *help *$/i.test(line)) return command.endWith(CONSOLE_HELP, () => put.end("ok", CONSOLE_HELP));
     const problem = consoleProblem(line);
     if (problem !== undefined) return put.end("invalid", `${name}: ${problem}`);
     puts.carryOut(put, name, (done) =>
