@@ -12,7 +12,8 @@ import { EXIT, UsageError } from "./exit.js";
 
 const HISTORY_LINES = 500;
 
-type Send = (line: string) => Promise<boolean>;
+/** Prints the reply, or the error after `place`. True when the line was taken. */
+type Send = (line: string, place?: string) => Promise<boolean>;
 
 async function chooseController(ioc: Connection, name: string | undefined): Promise<IndexedController> {
   const { index, access } = ioc.topics;
@@ -33,7 +34,7 @@ async function chooseController(ioc: Connection, name: string | undefined): Prom
 
 const sender =
   (ioc: Connection, pv: string, json: boolean): Send =>
-  async (command) => {
+  async (command, place = "") => {
     const { result, message, value } = await ioc.put(pv, command);
     const reply = result === "ok" ? String(value ?? "") : "";
     if (json) console.log(JSON.stringify({ command, result, message, reply }));
@@ -44,15 +45,17 @@ const sender =
           .map(printable)
           .join("\n"),
       );
-    if (result !== "ok") console.error(`${result}: ${printable(message)}`);
+    if (result !== "ok") console.error(place + printable(message.replace(`${pv}: `, "")));
     return result === "ok";
   };
 
 /** A script stops at its first error, since its later lines count on the earlier ones. */
 async function runScript(send: Send): Promise<void> {
   const { createInterface } = await import("node:readline");
-  for await (const line of createInterface({ input: process.stdin })) {
-    if (line.trim() === "" || (await send(line.trim()))) continue;
+  let number = 0;
+  for await (const line of createInterface({ input: process.stdin, crlfDelay: Infinity })) {
+    number += 1;
+    if (line.trim() === "" || (await send(line.trim(), `pmac-ioc: stopped at line ${number}: `))) continue;
     process.exitCode = EXIT.failure;
     return;
   }
@@ -61,12 +64,12 @@ async function runScript(send: Send): Promise<void> {
 async function converse(ioc: Connection, controller: IndexedController, send: Send): Promise<void> {
   const { createInterface } = await import("node:readline");
   const file = join(homedir(), ".pmac-ioc_history");
-  let history = (await readFile(file, "utf8").catch(() => "")).split("\n").filter(Boolean).reverse();
+  const history = (await readFile(file, "utf8").catch(() => "")).split("\n").filter(Boolean).reverse();
   const prompt = `${controller.name}> `;
   console.log(
-    `${controller.name} at ${controller.address}${controller.simulated ? " (simulated)" : ""}. Ctrl-D leaves.`,
+    `${controller.name} at ${controller.address}${controller.simulated ? " (simulated)" : ""}. Try help; Ctrl-D leaves.`,
   );
-  console.log("Commands go straight to the controller, past the IOC's soft limits. Ctrl-C does not stop a motor.");
+  console.log("Commands go past the IOC's soft limits, and Ctrl-C does not stop a motor.");
   const lines = createInterface({
     input: process.stdin,
     output: process.stdout,
@@ -74,8 +77,11 @@ async function converse(ioc: Connection, controller: IndexedController, send: Se
     history,
     historySize: HISTORY_LINES,
   });
+  // Saved line by line, since a terminal that is closed gives no later chance. A failure costs only the history.
+  let saving = Promise.resolve();
   lines.on("history", (latest) => {
-    history = latest;
+    const text = `${latest.toReversed().join("\n")}\n`;
+    saving = saving.then(() => writeFile(file, text, { mode: 0o600 })).catch(() => {});
   });
   // Pasted lines go one at a time, and an error or Ctrl-C drops those that are left.
   const pasted: string[] = [];
@@ -95,8 +101,9 @@ async function converse(ioc: Connection, controller: IndexedController, send: Se
       sending.catch(reject);
     });
     lines.on("SIGINT", () => {
-      pasted.length = 0;
-      lines.close();
+      if (pasted.splice(0).length === 0 && lines.line === "") return lines.close();
+      lines.write(null, { ctrl: true, name: "e" });
+      lines.write(null, { ctrl: true, name: "u" });
     });
     lines.on("close", () => {
       open = false;
@@ -109,8 +116,6 @@ async function converse(ioc: Connection, controller: IndexedController, send: Se
   } finally {
     lines.close();
     console.log();
-    // A home folder that cannot be written costs only the history.
-    await writeFile(file, `${history.toReversed().join("\n")}\n`, { mode: 0o600 }).catch(() => {});
   }
 }
 
@@ -126,7 +131,7 @@ const openConsole = (name: string | undefined, flags: ClientFlags): Promise<void
 export function register(program: Command): void {
   const help = examples(
     ["console", "type commands such as #1P or I122"],
-    ["console PMAC2 < setup.txt", "send a file's lines, stopping at the first error"],
+    ["console PMAC2 < setup.txt", "send a file, up to its first error"],
   );
   clientCommand(program, "console")
     .description("send raw PMAC commands through the IOC's connection")

@@ -1,11 +1,16 @@
 import type { Command } from "commander";
+import { examples } from "./examples.js";
 
 const BAD_USAGE = { exitCode: 2 };
 
 export function register(program: Command): void {
   program
     .command("passwd")
-    .description("Print a password's hash, for access.users in the config; it asks, or reads one line from a pipe")
+    .description("print a password's hash, for access.users in the config")
+    .addHelpText(
+      "after",
+      examples(["passwd", "asks for the password, twice"], ["passwd < secret.txt", "reads one line"]),
+    )
     .action(async (_options, command: Command) => {
       const [{ askSecrets }, { hashPassword }] = await Promise.all([
         import("./secret-prompt.js"),

@@ -30,7 +30,7 @@ export function createProgram(): Command {
     .description("A soft IOC for Delta Tau PMAC motion controllers, serving MQTT and EPICS Channel Access")
     .version(VERSION)
     .addHelpText("after", help)
-
+    .showHelpAfterError("(--help gives the usage, with examples)")
     .enablePositionalOptions()
     .exitOverride();
   for (const [heading, commands] of Object.entries(COMMANDS)) {

@@ -10,6 +10,9 @@ import { valueText } from "./client/show.js";
 import { examples } from "./examples.js";
 import { fail, onStopSignal, UsageError } from "./exit.js";
 
+/** Failures after which the axis is at rest, and its position known. */
+const AT_REST: readonly ReplyPayload["result"][] = ["stopped", "limit", "fault", "missed"];
+
 /** Text goes as it was typed: the IOC decides what it means, as it does for every client. */
 function valueFor(pv: MetaPayload, words: readonly string[]): Value {
   if (pv.elements !== null) return words;
@@ -61,7 +64,9 @@ const put = (name: string, words: readonly string[], flags: ClientFlags): Promis
       ? putToAxis(ioc, pv, given, showProgress)
       : ioc.put(pv.name, given));
     if (flags.json) console.log(JSON.stringify({ name, state, result, message, value }));
-    if (result !== "ok") return fail(`${result}: ${printable(message)}`);
+    const rests = readback !== pv && value !== null && AT_REST.includes(result);
+    const where = rests ? `; it is now at ${valueText(value, readback)}` : "";
+    if (result !== "ok") return fail(`${result}: ${printable(message)}${where}`);
     if (flags.json) return;
     console.log(
       [name, value === null ? "" : valueText(value, readback), "ok", printable(message)].filter(Boolean).join("  "),
@@ -70,10 +75,10 @@ const put = (name: string, words: readonly string[], flags: ClientFlags): Promis
 
 export function register(program: Command): void {
   const help = examples(
-    ["put AXIS1 -5", "move to -5 and wait; Ctrl-C stops the axis"],
+    ["put AXIS1 -5", "move and wait; Ctrl-C stops the axis"],
     ["put AXIS1:HOME 1", "home it"],
     ["put SHUTTER Open", "a menu takes its label"],
-    ["put AXIS1:DESC -- '-X slit'", "-- goes before other text that starts with a dash"],
+    ["put AXIS1:DESC -- '-X slit'", "text that starts with a dash"],
   );
   clientCommand(program, "put")
     .description("write a PV and wait for the outcome; exit 1 unless it is ok")

@@ -1,10 +1,13 @@
 import type { MetaPayload, ValuePayload } from "../../../protocol/mqtt/payloads.js";
+import { widest } from "../table.js";
 import type { Connection } from "./connection.js";
 import { findPvs } from "./names.js";
 import { valueText } from "./show.js";
 
 const REDRAW_MS = 50;
-const BAR_WIDTH = 30;
+const BAR_CELLS = { least: 5, most: 30 };
+/** The room for the longest state, kept free so that the bar holds its length. */
+const STATE_WIDTH = 10;
 /** A jog and a home search have no target to measure against. */
 const OPEN_ENDED = ["JOGF", "JOGR", "HOME", "HOMF", "HOMR"];
 
@@ -14,10 +17,10 @@ export interface Progress {
   end(): void;
 }
 
-export function bar(from: number, now: number, to: number): string {
+export function bar(from: number, now: number, to: number, cells: number): string {
   const fraction = to === from ? 1 : Math.min(1, Math.max(0, (now - from) / (to - from)));
-  const filled = Math.round(fraction * BAR_WIDTH);
-  return `[${"#".repeat(filled).padEnd(BAR_WIDTH, "-")}] ${String(Math.floor(fraction * 100)).padStart(3)}%`;
+  const filled = Math.round(fraction * cells);
+  return `[${"#".repeat(filled).padEnd(cells, "-")}] ${String(Math.floor(fraction * 100)).padStart(3)}%`;
 }
 
 /** A line on the terminal that follows the axis of the PV that is about to be written. */
@@ -28,13 +31,16 @@ export async function followAxis(ioc: Connection, { record, field }: MetaPayload
   const latest = await ioc.retained<ValuePayload>(["RBV", "VAL", "STATE"].map(topic));
   const read = (name: string): number => Number(latest.get(topic(name))?.value);
   const from = read("RBV");
-  const show = (text: string): boolean =>
-    process.stderr.write(`\r${text.slice(0, (process.stderr.columns || 80) - 1)}\x1b[K`);
+  const columns = (): number => (process.stderr.columns || 80) - 1;
+  const show = (text: string): boolean => process.stderr.write(`\r${text.slice(0, columns())}\x1b[K`);
+  const towards = (now: number, to: number): string => {
+    const width = widest([from, to].map((end) => valueText(end, rbv)));
+    const figures = `${valueText(now, rbv).padStart(width)} -> ${valueText(to, rbv)}`;
+    const room = columns() - `${record} ${bar(0, 0, 0, 0)}  ${figures}  `.length - STATE_WIDTH;
+    return `${bar(from, now, to, Math.max(BAR_CELLS.least, Math.min(BAR_CELLS.most, room)))}  ${figures}`;
+  };
   const draw = (): void => {
-    const [now, to] = [read("RBV"), read("VAL")];
-    const travel = OPEN_ENDED.includes(field)
-      ? valueText(now, rbv)
-      : `${bar(from, now, to)}  ${valueText(now, rbv)} -> ${valueText(to, rbv)}`;
+    const travel = OPEN_ENDED.includes(field) ? valueText(read("RBV"), rbv) : towards(read("RBV"), read("VAL"));
     show(`${record} ${travel}  ${latest.get(topic("STATE"))?.label ?? ""}`);
   };
   let timer: NodeJS.Timeout | undefined;

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { readFileSync } from "node:fs";
+import { readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
 import { cliCommand, runCli, spawnCli } from "../../support/cli.js";
@@ -27,16 +27,16 @@ async function startWithUser(role) {
 }
 
 /** A shell on a real terminal, in which `pmac-ioc` talks to this IOC. */
-function terminal(ioc) {
+function terminal(ioc, columns = 160) {
   const home = tempFolder();
-  const env = { ...process.env, ...ioc.env, HOME: home, PS1: "$ " };
+  writeFileSync(join(home, "profile"), `alias pmac-ioc="'${cliCommand().join("' '")}'"\n`);
+  const env = { ...process.env, ...ioc.env, HOME: home, ENV: join(home, "profile") };
   const tmux = (...args) => execFileSync(tool("tmux"), ["-S", join(home, "tmux"), ...args], { env, encoding: "utf8" });
-  tmux("new-session", "-d", "-x", "160", "-y", "40", "sh -i");
+  tmux("new-session", "-d", "-x", String(columns), "-y", "40", "sh -i");
   onTestFinished(() => void tmux("kill-server"));
   const keys = (...names) => tmux("send-keys", ...names);
   const type = (line) => keys("-l", `${line}\r`);
-  const shows = (pattern) => expect.poll(() => tmux("capture-pane", "-p")).toMatch(pattern);
-  type(`alias pmac-ioc="'${cliCommand().join("' '")}'"`);
+  const shows = (pattern) => expect.poll(() => tmux("capture-pane", "-p", "-J")).toMatch(pattern);
   return { home, tmux, keys, type, shows };
 }
 
@@ -131,21 +131,25 @@ test("a user logs in, and the console is for admins only", async () => {
 
 test("a console script stops at its first error", async () => {
   const { cliAs, sim } = await startWithUser("admin");
-  const script = await cliAs(PASSWORD, ["console"], "P7=3\r\n\r\nP7 P8\r\nNONSENSE\r\nP7=4\r\n");
-  expect(script).toMatchObject({ code: 1, stdout: "3\n0\n", stderr: expect.stringContaining("ERR003") });
+  const script = await cliAs(PASSWORD, ["console"], "\uFEFFP7=3\r\n\r\nP7\tP8\r\nNONSENSE\r\nP7=4\r\n");
+  expect(script).toMatchObject({
+    code: 1,
+    stdout: "3\n0\n",
+    stderr: expect.stringMatching(/stopped at line 4: the controller refused: ERR003/),
+  });
   expect(sim.variable("P7")).toBe(3);
 });
 
 test("on a terminal put shows a bar, and Ctrl-C stops the axis", async () => {
-  const ioc = await start({ axes: [{ velo: 1 }] });
-  const { type, keys, shows } = terminal(ioc);
-  type("pmac-ioc put AXIS1 -20");
-  await shows(/AXIS1 \[#+-+\] +\d+% +-\d\.\d+ mm -> -20\.000 mm +moving/);
+  const ioc = await start({ axes: [{ name: "TABLE:UPSTREAM:JACK", velo: 1 }] });
+  const { type, keys, shows } = terminal(ioc, 80);
+  type("pmac-ioc put TABLE:UPSTREAM:JACK -40");
+  await shows(/^TABLE:UPSTREAM:JACK \[#*-+\] +\d+% +-\d+\.\d+ mm -> -40\.000 mm +moving *$/m);
   keys("C-c");
-  await shows(/pmac-ioc: stopped/);
+  await shows(/pmac-ioc: stopped.*; it is now at -\d+\.\d+ mm/);
   expect(ioc.sim.motor(1).moving).toBe(false);
   type("echo exit $?");
-  await shows(/^exit 1/m);
+  await shows(/exit 1$/m);
 });
 
 test("closing the terminal stops a jog", async () => {
@@ -158,11 +162,14 @@ test("closing the terminal stops a jog", async () => {
 });
 
 test("on a terminal the console explains errors, and keeps its history", async () => {
-  const { home, type, keys, shows } = terminal(await startWithUser("admin"));
-  type("pmac-ioc console --user staff");
-  await shows(/Password for staff:/);
-  type(PASSWORD);
-  await shows(/PMAC1>/);
+  const { home, tmux, type, keys, shows } = terminal(await startWithUser("admin"));
+  const logIn = async () => {
+    type("pmac-ioc console --user staff; echo left with $?");
+    await shows(/Password for staff:/);
+    type(PASSWORD);
+    await shows(/PMAC1>/);
+  };
+  await logIn();
   type("NONSENSE");
   await shows(/ERR003.*\nPMAC1>/);
   type("P1=P1+1 P1");
@@ -171,6 +178,17 @@ test("on a terminal the console explains errors, and keeps its history", async (
   await shows(/^2\nPMAC1>/m);
   type("P2=1\rNONSENSE\rP2=2");
   await shows(/Not sent: 1 more pasted line\nPMAC1>/);
-  keys("C-d");
-  await expect.poll(() => readFileSync(join(home, ".pmac-ioc_history"), "utf8")).toMatch(/^NONSENSE\nP1=P1\+1 P1\n/);
+  keys("-l", "#1J+");
+  keys("C-c");
+  type("P2 P3");
+  await shows(/PMAC1> P2 P3/);
+
+  const history = () => readFileSync(join(home, ".pmac-ioc_history"), "utf8");
+  await expect.poll(history).toMatch(/^NONSENSE\nP1=P1\+1 P1\n.*P2 P3\n$/s);
+  tmux("respawn-pane", "-k");
+  await logIn();
+  keys("Up");
+  await shows(/PMAC1> P2 P3/);
+  keys("C-c", "C-d");
+  await shows(/left with 0/);
 });

@@ -43,7 +43,7 @@ test.each([
 });
 
 test("the bar measures travel in either direction, and stays within its ends", () => {
-  expect(bar(10, 5, 0)).toBe("[###############---------------]  50%");
-  expect(bar(0, -1, 10)).toBe("[------------------------------]   0%");
-  expect(bar(3, 3, 3)).toBe("[##############################] 100%");
+  expect(bar(10, 5, 0, 30)).toBe("[###############---------------]  50%");
+  expect(bar(0, -1, 10, 30)).toBe("[------------------------------]   0%");
+  expect(bar(3, 3, 3, 5)).toBe("[#####] 100%");
 });
