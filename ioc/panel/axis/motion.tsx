@@ -30,7 +30,7 @@ export function MotionCard({ axis, ask }: { axis: AxisSummary; ask: Ask }): JSX.
   const slower = typeof asked === "number" && typeof real === "number" && real > asked * 1.01 + 0.001;
   return (
     <section class="card" aria-label="Move">
-      <h2>Move {slower && <small>The controller will take {formatNumber(real, 3)} s to accelerate</small>}</h2>
+      <h2>Move {slower && <small>The controller's ramp takes {formatNumber(real, 3)} s</small>}</h2>
       <div class="form">
         <span>Position demand</span>
         <Demand axis={axis} name="Position demand" units={units} />

@@ -68,11 +68,11 @@ function optionsFor(host: HTMLElement, last: boolean, { precision, zoom, point }
   return {
     width: host.clientWidth,
     height: host.clientHeight,
-    padding: [6, 12, last ? 0 : 6, 0],
+    padding: [6, 28, last ? 0 : 6, 0],
     legend: { show: false },
     cursor: { y: false, sync: { key: "axis" }, drag: { setScale: false }, bind: { dblclick: () => () => null } },
     scales: { x: { auto: false }, y: { range } },
-    series: [{}, { stroke: colour("--trace"), width: 1.5, points: { size: 4, space: 12 } }],
+    series: [{}, { stroke: colour("--trace"), width: 1.5, pxAlign: false, points: { size: 4, space: 12 } }],
     axes: [
       { ...axis, space: 100, size: last ? TIME_AXIS_PX : 0, values: last ? timeLabels : () => [] },
       { ...axis, space: 20, size: VALUE_AXIS_PX, values: valueLabels },

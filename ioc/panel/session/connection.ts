@@ -1,6 +1,6 @@
 import mqtt, { type MqttClient } from "mqtt";
 
-/** `silent`: the socket is open but nothing comes back. `log-in`: the IOC wants a name and a password. */
+/** `silent`: the socket is open, but nothing comes back in time. `log-in`: the IOC wants a name and a password. */
 export type ConnectionState = "connecting" | "live" | "silent" | "lost" | "log-in";
 
 export interface Credentials {
@@ -42,6 +42,8 @@ export class Connection {
   /** Kept in memory only, for reconnecting. */
   private credentials: Credentials | undefined;
   private heardMs = 0;
+  /** When the ping that is still unanswered was sent. */
+  private pingedMs: number | undefined;
   private retry: ReturnType<typeof setTimeout> | undefined;
 
   constructor(
@@ -80,6 +82,7 @@ export class Connection {
       timerVariant: "native",
     });
     this.client = client;
+    this.pingedMs = undefined;
     const current = (): boolean => this.client === client;
     client.on("connect", () => {
       if (!current()) return;
@@ -87,10 +90,12 @@ export class Connection {
       this.events.opened(client);
       this.become("live");
     });
-    client.on("packetreceive", () => {
+    client.on("packetreceive", ({ cmd }) => {
       if (!current()) return;
       this.heardMs = performance.now();
-      if (this.state === "silent") this.become("live");
+      if (cmd !== "pingresp") return;
+      if (this.state === "silent" && !this.lagging) this.become("live");
+      this.pingedMs = undefined;
     });
     client.on("message", (topic, payload) => current() && this.events.message(topic, payload));
     client.on("error", (error) => current() && this.failed("code" in error ? Number(error.code) : undefined));
@@ -120,13 +125,21 @@ export class Connection {
     this.become(state);
   }
 
-  /** A socket can stay open for minutes after its peer has died, so only answers count as life. */
+  private get lagging(): boolean {
+    return this.pingedMs !== undefined && performance.now() - this.pingedMs > SILENT_MS;
+  }
+
+  /**
+   * A socket can stay open for minutes after its peer has died, and a slow one can bring values that are long out of
+   * date. A ping's answer queues behind those values, so only a prompt one counts as life.
+   */
   private probe(): void {
     if (this.state !== "live" && this.state !== "silent") return;
-    const quietMs = performance.now() - this.heardMs;
-    if (quietMs > GIVE_UP_MS) return this.failed(undefined);
-    if (quietMs > SILENT_MS && this.state === "live") this.become("silent");
-    if (quietMs > PING_MS) this.client?.sendPing();
+    if (performance.now() - this.heardMs > GIVE_UP_MS) return this.failed(undefined);
+    if (this.lagging && this.state === "live") this.become("silent");
+    if (this.pingedMs !== undefined) return;
+    this.pingedMs = performance.now();
+    this.client?.sendPing();
   }
 
   private become(state: ConnectionState): void {

@@ -5,7 +5,7 @@ import { describeOutcome } from "../format.js";
 import type { Outcome } from "./puts.js";
 import type { PutOptions, Session } from "./session.js";
 
-/** `waiting`: nothing has come yet. `stale`: it came, but the IOC has since fallen silent. */
+/** `waiting`: nothing has come yet. `stale`: the IOC has fallen silent, or has not sent it again since. */
 export type Quality = "good" | "waiting" | "stale" | "invalid";
 
 export interface Reading extends Partial<ValuePayload> {
@@ -64,7 +64,7 @@ function useTopics(topics: readonly string[]): void {
 export function readingOf(session: Session, pv: string): Reading {
   const topic = session.topics.pv("json", pv);
   const payload = session.last<ValuePayload>(topic);
-  if (payload === undefined) return { quality: "waiting" };
+  if (payload === undefined) return { quality: session.live ? "waiting" : "stale" };
   if (!session.live || !session.isFresh(topic)) return { ...payload, quality: "stale" };
   return { ...payload, quality: payload.severity === "INVALID" ? "invalid" : "good" };
 }

@@ -28,7 +28,7 @@ function Trouble(): JSX.Element | null {
   const { live, connection, status } = useSession();
   if (live || connection.state === "connecting" || connection.state === "log-in") return null;
   if (connection.state === "live" && status?.state !== "offline") return null;
-  const what = connection.state === "silent" ? "The IOC is not answering." : "No connection to the IOC.";
+  const what = connection.state === "silent" ? "The IOC is not answering in time." : "No connection to the IOC.";
   return (
     <div class="trouble" role="alert">
       <b>{what}</b> The values shown are stale, and axes may be moving. Reconnecting…

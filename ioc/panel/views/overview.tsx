@@ -67,15 +67,6 @@ export function Overview(): JSX.Element {
         <span class="reason">{whyNot}</span>
       </div>
       <div class="card table">
-        <div class="row axis-row heading" aria-hidden="true">
-          <span>Axis</span>
-          <span class="over-value">Readback</span>
-          <span class="over-entry">Target</span>
-          <span class="travel">Position within limits</span>
-          <span>State</span>
-          <span class="lamps" />
-        </div>
-        {rows.length === 0 && <p class="empty">{narrowed ? "No axis matches." : "This IOC has no axes."}</p>}
         <LongList
           name="Controllers and axes"
           items={rows}
@@ -86,7 +77,17 @@ export function Overview(): JSX.Element {
               <AxisRow key={item.name} record={item} />
             )
           }
-        />
+        >
+          <div class="row axis-row heading" aria-hidden="true">
+            <span>Axis</span>
+            <span class="over-value">Readback</span>
+            <span class="over-entry">Target</span>
+            <span class="travel">Position within limits</span>
+            <span>State</span>
+            <span class="lamps" />
+          </div>
+          {rows.length === 0 && <p class="empty">{narrowed ? "No axis matches." : "This IOC has no axes."}</p>}
+        </LongList>
       </div>
     </div>
   );

@@ -58,15 +58,16 @@ export function Records(): JSX.Element {
         <span class="reason">{session.live && session.whyNot(undefined)}</span>
       </div>
       <div class="card table">
-        <div class="row record-row heading" aria-hidden="true">
-          <span>Record</span>
-          <span class="source">Source</span>
-          <span class="over-value">Value</span>
-          <span>Alarm</span>
-          <span>New value</span>
-        </div>
-        {shown.length === 0 && <p class="empty">{none}</p>}
-        <LongList name="Records" items={shown} row={(record) => <RecordRow key={record.name} record={record} />} />
+        <LongList name="Records" items={shown} row={(record) => <RecordRow key={record.name} record={record} />}>
+          <div class="row record-row heading" aria-hidden="true">
+            <span>Record</span>
+            <span class="source">Source</span>
+            <span class="over-value">Value</span>
+            <span>Alarm</span>
+            <span>New value</span>
+          </div>
+          {shown.length === 0 && <p class="empty">{none}</p>}
+        </LongList>
       </div>
     </div>
   );

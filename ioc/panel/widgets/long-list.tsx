@@ -9,12 +9,14 @@ interface LongListProps<T> {
   readonly items: readonly T[];
   /** The index of a row to keep in view. */
   readonly current?: number;
+  /** Stands above the rows, inside the scroll bar, so that a heading's columns agree with theirs. */
+  readonly children?: ComponentChildren;
   /** Gives an `li` with a key. */
   row(item: T): ComponentChildren;
 }
 
 /** A scrolling list that holds only the rows in view, so that only those are drawn and subscribed to. */
-export function LongList<T>({ name, items, current, row }: LongListProps<T>): JSX.Element {
+export function LongList<T>({ name, items, current, row, children }: LongListProps<T>): JSX.Element {
   const scroller = useRef<HTMLDivElement>(null);
   const [first, setFirst] = useState(0);
   const [count, setCount] = useState(0);
@@ -41,6 +43,7 @@ export function LongList<T>({ name, items, current, row }: LongListProps<T>): JS
   const style = { height: `calc(${items.length} * var(--row))`, paddingTop: `calc(${start} * var(--row))` };
   return (
     <div class="long-list" ref={scroller} onScroll={measure}>
+      {children}
       <ul aria-label={name} style={style}>
         {items.slice(start, start + count).map(row)}
       </ul>

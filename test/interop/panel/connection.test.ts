@@ -54,6 +54,19 @@ test.each([-3_600_000, 3_600_000])(
   },
 );
 
+test("values that keep arriving, but late, are stale", async () => {
+  const { network, ioc, text, quality, named } = await startPanel("", { axes: [{ velo: 0.1 }] });
+  void ioc.put("AXIS1", 40);
+  await text("AXIS1 state").toBe("moving");
+  network.delay(3500);
+  const reached = ioc.value("AXIS1:RBV");
+  const shown = async () => Number(await named("AXIS1 readback").textContent());
+  await expect.poll(shown).toBeGreaterThan(reached + 0.05);
+  expect(await named("AXIS1 readback").getAttribute("data-quality")).toBe("stale");
+  network.mend();
+  await quality("AXIS1 readback").toBe("good");
+});
+
 test("the built demo's panel shows a killed IOC as stale, and finds the next one", async () => {
   const demo = await serveCli(["demo", "--ca-port", "off"]);
   const { page, enter, text, quality, named, button } = await openPanel(demo.ports.http, "axis=AXIS1");

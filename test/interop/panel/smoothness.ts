@@ -39,13 +39,15 @@ async function measure(page, ioc, scroll) {
     (await devTools.send("Performance.getMetrics")).metrics.find(({ name }) => name === "TaskDuration").value;
   const [busyBefore, startMs] = [await busySeconds(), performance.now()];
   const gaps = await page.evaluate(`(${FRAME_GAPS})(${JSON.stringify({ seconds: SECONDS, scroll })})`);
-  const busy = (1000 * ((await busySeconds()) - busyBefore)) / (performance.now() - startMs);
+  const busyMs = 1000 * ((await busySeconds()) - busyBefore);
+  const busy = busyMs / (performance.now() - startMs);
   await devTools.detach();
   return {
     "scan Hz": Math.round(ioc.get("PMAC1:SCAN_HZ").value),
     "frames/s": Math.round(gaps.length / SECONDS),
     "p99 gap ms": Math.round(gaps[Math.floor(0.99 * gaps.length)]),
     "main thread %": Math.round(100 * busy),
+    "CPU ms a frame": Number((busyMs / gaps.length).toFixed(1)),
   };
 }
 

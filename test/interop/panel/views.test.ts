@@ -152,6 +152,34 @@ test("the plot keeps every scan cycle, and its CSV follows pause and zoom", asyn
   expect((await exportCsv(panel)).column(2).at(-1)).toBe(11);
 });
 
+test("on every size of screen Stop all is in view, and no number or button is cut off", async () => {
+  const axes = [{ name: "BEAMLINE-MO-TABLE-01:PITCH", egu: "counts", mres: 1, velo: 1e5, dllm: -2e7, dhlm: 2e7 }];
+  const { page } = await startPanel("", { axes, simulator: { everyMotor: { position: -12_345_678, travel: 3e7 } } });
+  const cutOff = () =>
+    [...document.querySelectorAll(".value output, .units, button")]
+      .filter((element) => {
+        const { right, width } = element.getBoundingClientRect();
+        return width > 0 && (right > innerWidth || element.scrollWidth > element.clientWidth + 1);
+      })
+      .map((element) => element.outerHTML);
+  for (const view of ["Overview", "Axis"]) {
+    await page.getByRole("link", { name: view, exact: true }).click();
+    await page.getByText("-12345678").last().waitFor();
+    for (const [width, height] of [
+      [1920, 1080],
+      [1280, 600],
+      [1024, 768],
+      [768, 1024],
+      [390, 800],
+    ]) {
+      await page.setViewportSize({ width, height });
+      expect(await page.evaluate(cutOff), `${view} at ${width}`).toEqual([]);
+      const stopAll = await page.locator("header .stop").boundingBox();
+      expect(stopAll.y + stopAll.height).toBeLessThan(60);
+    }
+  }
+});
+
 test("the theme follows the system's, until one is chosen", async () => {
   const { page, button } = await startPanel("", { tab: { colorScheme: "dark" } });
   const scheme = () => page.evaluate(() => getComputedStyle(document.body).colorScheme);
