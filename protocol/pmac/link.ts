@@ -91,7 +91,7 @@ export class Link {
         channel.setTimeout(timeoutMs);
         openedMs = performance.now();
         this.user.opened(session);
-        await this.serve(session, channel);
+        await this.serve(session, channel).catch((error: unknown) => this.serveLastStops(error, session, channel));
       } catch (error) {
         if (!isLinkFailure(error)) throw error;
         channel.abort(error);
@@ -118,6 +118,17 @@ export class Link {
         if (turn === undefined) continue;
       }
       handOn = (await (turn ?? this.sleep(this.user.polls.waitMs()))) ?? undefined;
+    }
+  }
+
+  /** A fault in this program ends the process, by way of a shutdown that needs the connection to stop jogs. */
+  private async serveLastStops(error: unknown, session: Session, channel: Channel): Promise<void> {
+    if (isLinkFailure(error)) throw error;
+    setImmediate(() => {
+      throw error;
+    });
+    while (channel.failure === undefined && (!this.closing || this.user.stops.waiting)) {
+      await (this.user.stops.waiting ? this.user.stops.run(session) : this.sleep(CLOSING_MS));
     }
   }
 
