@@ -3,7 +3,8 @@ import type { AxisSample } from "../../db/motor/driver.js";
 import type { Clock } from "../../db/services.js";
 import { explainError } from "../../protocol/pmac/errors.js";
 import type { Polls } from "../../protocol/pmac/link.js";
-import { LINE_ROOM, MismatchError, type Query, type Session } from "../../protocol/pmac/session.js";
+import { LINE_ROOM, MismatchError, type Session } from "../../protocol/pmac/session.js";
+import { Poll } from "../../protocol/pmac/turbo/poll.js";
 import { joined } from "../../protocol/pmac/turbo/statements.js";
 import type { ScannedAxis } from "./scanned-axis.js";
 import { type Periods, Schedule } from "./schedule.js";
@@ -75,21 +76,13 @@ export class Poller implements Polls {
 
   private async readAxes(session: Session, due: ScannedAxis[], askedMs: number): Promise<(() => void) | undefined> {
     const { clock, frames } = this.options;
-    const queries: Query[] = [];
-    let text = "";
-    let count = 0;
-    for (const { query } of due) {
-      if (text.length + query.text.length > LINE_ROOM) break;
-      queries.push(query);
-      text += query.text;
-      count += query.count;
-    }
-    this.hasLeftovers = queries.length < due.length;
-    const axes = due.slice(0, queries.length);
+    const poll = new Poll(due.map(({ motor }) => motor));
+    this.hasLeftovers = poll.motors.length < due.length;
+    const axes = due.slice(0, poll.motors.length);
     const riding = this.schedule.anyMoving ? MAX_RIDING_VALUES : Infinity;
-    const riders = this.slow.riders(askedMs, LINE_ROOM - text.length, riding);
+    const riders = this.slow.riders(askedMs, LINE_ROOM - poll.text.length, riding);
 
-    const { values, error } = await session.ask(joined([{ text, count }, ...riders.map(({ item }) => item)]));
+    const { values, error } = await session.ask(joined([poll, ...riders.map(({ item }) => item)]));
     const nowMs = clock.monotonic();
     if (error !== undefined || values === undefined) {
       const reason = explainError(error ?? 0);
@@ -98,18 +91,14 @@ export class Poller implements Polls {
       return undefined;
     }
     const reading = { time: clock.now(), askedMs, servoPeriodMs: session.identity.servoPeriodMs };
-    let at = 0;
-    const samples = queries.map((query, index) => {
-      at += query.count;
-      return (axes[index] as ScannedAxis).motor.readSample(query, values, at - query.count, reading);
-    });
+    const samples = poll.decode(values, reading);
     this.badReplies = 0;
     for (const axis of axes) {
       axis.sampled = true;
       // A homing program could start and finish between two cycles.
-      axis.wanted = axis.pace.homingProgram === true && axis.motor.program?.starting === true;
+      axis.wanted = axis.motor.program?.starting === true;
     }
-    this.slow.read(riders, values, count, nowMs, reading.time);
+    this.slow.read(riders, values, poll.count, nowMs, reading.time);
     this.slowIsOwed = this.slow.dueMs <= askedMs;
 
     const handOn = (): void => {

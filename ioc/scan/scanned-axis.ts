@@ -1,6 +1,5 @@
 import type { FrameSource } from "../../db/frames.js";
 import type { AxisListener, Pace } from "../../db/motor/driver.js";
-import type { Query } from "../../protocol/pmac/session.js";
 import type { Motor } from "../../protocol/pmac/turbo/motor.js";
 import type { Scheduled } from "./schedule.js";
 import type { SlowItem } from "./slow-items.js";
@@ -29,10 +28,6 @@ export class ScannedAxis implements Scheduled {
       take: (values) => this.takeSetup(values),
       fail: (reason) => this.offline(`the settings of motor ${motor.number} cannot be read: ${reason}`),
     };
-  }
-
-  get query(): Query {
-    return this.pace.homingProgram ? this.motor.programPoll : this.motor.poll;
   }
 
   offline(reason: string): void {

@@ -36,6 +36,8 @@ const IDENTIFY = `${FORMAT.text} I10 CID VER`;
 const PROBE = "VER CID VER";
 const I10_PER_MS = 8_388_608;
 const MAX_STRAY_REPLIES = 32;
+/** In a row, for one marker. Then its answer has changed, as I10's does when another host sets the servo period. */
+const MAX_MISSES = 3;
 
 const MODELS: Readonly<Record<string, string>> = {
   "603382": "Geo Brick",
@@ -57,6 +59,7 @@ export class Session {
   private readonly markers: readonly [Marker, Marker];
   private readonly probeValues: string;
   private turn: 0 | 1 = 0;
+  private readonly misses: [number, number] = [0, 0];
 
   private constructor(
     readonly wire: Wire,
@@ -100,16 +103,10 @@ export class Session {
     this.turn = this.turn === 0 ? 1 : 0;
     const [query, marker] = this.markers[this.turn];
     const first = await this.wire.ask(`${query} ${text}`);
-    const answer = answerIn(first, marker, count);
+    const answer = answerIn(first, marker, count) ?? answerAmong(first, await this.drain(), marker, count);
+    this.misses[this.turn] = answer === undefined ? this.misses[this.turn] + 1 : 0;
     if (answer !== undefined) return answer;
-    const replies = [first, ...(await this.drain())];
-    for (const reply of replies) {
-      const later = answerIn(reply, marker, count);
-      if (later !== undefined) return later;
-    }
-    const [only] = replies;
-    if (replies.length === 1 && only?.error) return { values: undefined, error: only.error };
-    throw new MismatchError("a reply did not fit its request");
+    throw new (this.misses[this.turn] < MAX_MISSES ? MismatchError : PmacReplyError)("a reply did not fit its request");
   }
 
   /**
@@ -136,4 +133,10 @@ function answerIn({ values, error }: Reply, marker: string, count: number): Answ
   return values[at]?.endsWith(marker) && values.length - at - 1 <= count
     ? { values: values.slice(at + 1), error }
     : undefined;
+}
+
+/** For when the first reply did not fit. An error with no marker is the answer only if nothing else came. */
+function answerAmong(first: Reply, later: readonly Reply[], marker: string, count: number): Answer | undefined {
+  if (later.length === 0 && first.error) return { values: undefined, error: first.error };
+  return later.map((reply) => answerIn(reply, marker, count)).find((answer) => answer !== undefined);
 }

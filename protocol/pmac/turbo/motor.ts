@@ -12,15 +12,16 @@ export interface Reading {
   readonly servoPeriodMs: number;
 }
 
+/** Status, position, velocity and following error. */
+export const POLLED_VALUES = 4;
+
 /** Position registers have 48 bits, and count in 1/(32 x Ixx08) of a count. */
 const REGISTER_COUNTS = 2 ** 47 / 32;
 const BAND_UNITS_PER_COUNT = 16;
 
 /** How one motor is read, and what the latest replies have told of it. */
 export class Motor {
-  readonly poll: Query;
-  /** The poll along with the homing program's variables. */
-  readonly programPoll: Query;
+  readonly pollText: string;
   readonly setupQuery: Query;
   /** Known to be killed: no command that could have powered it has been sent since a status said so. */
   killed = false;
@@ -36,9 +37,7 @@ export class Motor {
     readonly program?: HomingProgram,
   ) {
     program?.motors.push(number);
-    const variables = program?.variables ?? [];
-    this.poll = { text: `#${number}?PVF`, count: 4 };
-    this.programPoll = { text: [this.poll.text, ...variables, ""].join(" "), count: 4 + variables.length };
+    this.pollText = `#${number}?PVF`;
     const others = [Ixx.positionScale, Ixx.inPositionBand, Ixx.servoExtension, Ixx.jogDelay];
     const range = `${iVariable(number, Ixx.maxAcceleration)}..${100 * number + Ixx.homeSpeed}`;
     this.setupQuery = { text: [range, ...others.map((suffix) => iVariable(number, suffix))].join(" "), count: 9 };
@@ -60,14 +59,15 @@ export class Motor {
     if (status.fault !== undefined) this.wipedFault = status;
   }
 
-  /** Decodes the values of `poll` or `programPoll`, which begin at `at`. */
-  readSample(query: Query, values: readonly string[], at: number, reading: Reading): AxisSample {
+  /** Decodes the values of `pollText`, which begin at `at`, and those of its homing program, if it has one. */
+  readSample(values: readonly string[], at: number, programAt: number, reading: Reading): AxisSample {
     const status = this.readStatus(values[at]);
     const position = parseNumber(values[at + 1]);
     const velocity = parseNumber(values[at + 2]);
     const error = parseNumber(values[at + 3]);
-    const busy = query.count > 4 ? parseNumber(values[at + 4]) : 0;
-    const failed = query.count > 5 ? parseNumber(values[at + 5]) : 0;
+    const variables = this.program?.variables.length ?? 0;
+    const busy = variables > 0 ? parseNumber(values[programAt]) : 0;
+    const failed = variables > 1 ? parseNumber(values[programAt + 1]) : 0;
     if (Number.isNaN(position + velocity + error + busy + failed)) {
       throw new MismatchError(`motor ${this.number}'s reading was garbled`);
     }
@@ -91,7 +91,7 @@ export class Motor {
       homed: status.homed,
       followingFault: faulty.followingFault,
       fault: faulty.fault,
-      program: query.count > 4 ? this.program?.interpret(busy !== 0, failed !== 0, reading.askedMs) : undefined,
+      program: this.program?.interpret(busy !== 0, failed !== 0, reading.askedMs),
     };
   }
 

@@ -226,7 +226,7 @@ describe("homing", () => {
   const withPlc = async (options, variables = {}) => {
     const plcs = options && { 11: homingPlc({ motors: [1, 2], busy: "P1100", failed: "P1101", ...options }) };
     const rig = await scanned({ sim: { plcs, variables }, axis: (n) => (n <= 2 ? { home: PLC } : {}) });
-    for (const n of [1, 2]) rig.axes[n].pace({ moving: true, homingProgram: true });
+    for (const n of [1, 2]) rig.axes[n].pace({ moving: true });
     return rig;
   };
   const endOfProgram = async (axis) => {

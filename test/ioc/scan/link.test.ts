@@ -70,6 +70,12 @@ describe.each(["ethernet", "ascii"])("over %s", (transport) => {
     expect(sim.command("LIST PLC 1")).toEqual(["P1=1"]);
   });
 
+  test("a servo period that another host changes is taken up, by connecting again", async () => {
+    const { sim, connections } = await scanned({ transport, scan: FAST_SCAN });
+    sim.command("I10=1677653");
+    await expect.poll(connections).toBe(2);
+  });
+
   test("a program's error ahead of a move's reply is not taken for a refusal", async () => {
     const { sim, axes } = await scanned({ transport });
     sim.spoilNextReply({ kind: "rewritten", rewrite: (reply) => `\x07ERR003\r${reply}` }, { match: /J=/ });
@@ -150,4 +156,18 @@ test("settings that another host changes are passed on", async () => {
   sim.command("I219=0.5 I221=40");
   await expect.poll(() => axes[2].setups.at(-1)).toMatchObject({ maxAcceleration: 0.5, minRampMs: 80 });
   expect(axes[1].setups).toHaveLength(1);
+});
+
+test("axes that share homing PLCs are still read in one request, each with its own PLC's state", async () => {
+  const plcOf = (motor) => 11 + (motor % 3);
+  const axis = (motor) => ({ home: { plc: plcOf(motor), busy: `P${plcOf(motor)}00`, failed: `P${plcOf(motor)}01` } });
+  const { sim, axes, linesWith } = await scanned({ count: 26, axis, scan: FAST_SCAN });
+  sim.command("P1200=1 P1301=1");
+  await axes[26].fresh(3);
+  expect([24, 25, 26].map((motor) => axes[motor].last.program)).toEqual([
+    { busy: false, failed: false },
+    { busy: true, failed: false },
+    { busy: false, failed: true },
+  ]);
+  expect(linesWith(/PVF/).filter((line) => line.match(/PVF/g).length !== 26)).toEqual([]);
 });
