@@ -36,6 +36,9 @@ const REQUESTS = {
   IPADDRESS:     { code: 0xe0, maxData: 4,              returns: "unknown" },
 } as const satisfies Record<string, RequestRule>;
 
+/** The controller would take the start of the next request for the rest of their data. */
+const FIXED_LENGTH: ReadonlySet<string> = new Set(["SETBIT", "SETBITS", "IPADDRESS"]);
+
 export type RequestType = keyof typeof REQUEST_TYPES;
 export type RequestName = keyof typeof REQUESTS;
 
@@ -73,6 +76,9 @@ export function encodePacket({ requestType, request, value = 0, index = 0, size 
       `${request} carries ${maxData ? `at most ${maxData} bytes of` : "no"} data, not ${data.length}`,
     );
   }
+  if (FIXED_LENGTH.has(request) && data.length < maxData) {
+    throw new RangeError(`${request} carries ${maxData} bytes of data, not ${data.length}`);
+  }
   if (maxData > 0 && size !== 0 && size !== data.length) {
     throw new RangeError(`size must be 0 or the length of the data, ${data.length}, not ${size}`);
   }
@@ -88,6 +94,14 @@ export function encodePacket({ requestType, request, value = 0, index = 0, size 
   if (typeof data === "string") bytes.write(data, HEADER_BYTES, "latin1");
   else bytes.set(data, HEADER_BYTES);
   return bytes;
+}
+
+/** A copy of a caller's data. What is no byte is refused: cut down to one, a character could spell a command. */
+export function bytesOf(data: Iterable<number> | string): Uint8Array {
+  const codes = typeof data === "string" ? [...data].map((character) => character.charCodeAt(0)) : [...data];
+  const at = codes.findIndex((code) => !Number.isInteger(code) || code < 0 || code > 0xff);
+  if (at >= 0) throw new RangeError(`data must be bytes or Latin-1 text, but element ${at} is ${codes[at]}`);
+  return Uint8Array.from(codes);
 }
 
 /** Replies have no header, so only the request tells where its reply ends. */

@@ -1,13 +1,14 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { PmacReplyError } from "./errors.js";
+import { I10_PER_MS } from "./session.js";
 import { parseNumber } from "./turbo/numbers.js";
 import { decodeMotorStatus, isKilled, isPowered, type MotorStatus } from "./turbo/status.js";
 import * as syntax from "./turbo/syntax.js";
 
-export type Ask = (line: string) => Promise<string[]>;
+type Ask = (line: string) => Promise<string[]>;
 
-/** Runs `work` with the connection to itself, after every call made before it. */
-type InTurn = <T>(work: (ask: Ask, servoPeriodMs: number) => Promise<T>) => Promise<T>;
+/** Runs `work` with the connection to itself, after every call made before it. A stop runs even if one of those failed. */
+type InTurn = <T>(work: (ask: Ask) => Promise<T>, isStop?: boolean) => Promise<T>;
 
 export interface Pve {
   /** Counts. */
@@ -97,11 +98,11 @@ export class PmacAxis {
     return this.inTurn(async (ask) => {
       if (isKilled(statusIn(await ask(`#${this.motor}?`)))) return;
       if (isKilled(statusIn(await ask(`#${this.motor}? #${this.motor}J/`)))) await ask(`#${this.motor}K`);
-    });
+    }, true);
   }
 
   async kill(): Promise<void> {
-    await this.send(`#${this.motor}K`);
+    await this.inTurn((ask) => ask(`#${this.motor}K`), true);
   }
 
   /**
@@ -130,10 +131,10 @@ export class PmacAxis {
   }
 
   getPve(): Promise<Pve> {
-    const line = `#${this.motor}PVF ${syntax.iVariable(this.motor, Ixx.servoExtension)}`;
-    return this.inTurn(async (ask, servoPeriodMs) => {
-      const [position = 0, perCycle = 0, error = 0, extension = 0] = numbersIn(await ask(line), 4);
-      return { position, velocity: syntax.countsPerMs(perCycle, servoPeriodMs, extension), error };
+    const line = `#${this.motor}PVF ${syntax.iVariable(this.motor, Ixx.servoExtension)} I10`;
+    return this.inTurn(async (ask) => {
+      const [position = 0, perCycle = 0, error = 0, extension = 0, i10 = 0] = numbersIn(await ask(line), 5);
+      return { position, velocity: syntax.countsPerMs(perCycle, i10 / I10_PER_MS, extension), error };
     });
   }
 

@@ -1,8 +1,8 @@
 import { lookup } from "node:dns/promises";
 import { type Address, Channel, linkErrorOf } from "./channel.js";
 import { isLinkFailure, PmacError, PmacLinkError, PmacReplyError } from "./errors.js";
-import { encodePacket, lineProblem, type Packet } from "./packet.js";
-import { type Ask, PmacAxis } from "./pmac-axis.js";
+import { bytesOf, encodePacket, lineProblem, type Packet } from "./packet.js";
+import { PmacAxis } from "./pmac-axis.js";
 import { UNNUMBERED_ERROR } from "./reply.js";
 import { Session } from "./session.js";
 import { EthernetWire, type TransportName, wireOver } from "./wire.js";
@@ -47,7 +47,7 @@ export class Pmac {
   private channel: Channel | undefined;
   private closed = false;
   private queue: Promise<unknown> = Promise.resolve();
-  /** Counts failures of the link. A call that waited through one is not sent. */
+  /** Counts failures of the link. A call that waited through one is not sent, unless it is a stop. */
   private failures = 0;
   /** What may have left text unread, which must not become the next line's reply. */
   private unsettledBy: "error" | "packet" | undefined;
@@ -107,7 +107,7 @@ export class Pmac {
     if (!Number.isInteger(bytesToRead) || bytesToRead < 0) {
       throw new RangeError(`bytesToRead must be a whole number, not ${bytesToRead}`);
     }
-    const packet = { ...command, data: typeof data === "string" ? data : data && Uint8Array.from(data) };
+    const packet = { ...command, data: bytesOf(data ?? "") };
     encodePacket(packet);
     return this.inTurn(async ({ wire }) => {
       if (!(wire instanceof EthernetWire)) throw new RangeError("packets need the ethernet transport");
@@ -118,9 +118,22 @@ export class Pmac {
 
   /** Motor 1 to 32. */
   axis(motor: number): PmacAxis {
-    return new PmacAxis(motor, <T>(work: (ask: Ask, servoPeriodMs: number) => Promise<T>) =>
-      this.inTurn((session) => work((line) => this.ask(session, line), session.identity.servoPeriodMs)),
+    return new PmacAxis(motor, (work, isStop) =>
+      this.inTurn((session) => work((line) => this.askAlone(session, line)), isStop),
     );
+  }
+
+  /** An error that a program sent unasked must not pass for a refusal: the caller would repeat a move that ran. */
+  private async askAlone(session: Session, line: string): Promise<string[]> {
+    try {
+      return await this.ask(session, line);
+    } catch (error) {
+      if (!(error instanceof PmacError)) throw error;
+      const later = await session.drain();
+      this.unsettledBy = undefined;
+      if (later.length === 0) throw error;
+      throw new PmacReplyError(`${error.code} came with another reply, so ${JSON.stringify(line)} may have run`);
+    }
   }
 
   private async ask(session: Session, line: string): Promise<string[]> {
@@ -133,11 +146,11 @@ export class Pmac {
     return values.map((value) => value.trim());
   }
 
-  private inTurn<T>(work: (session: Session) => Promise<T>): Promise<T> {
+  private inTurn<T>(work: (session: Session) => Promise<T>, isStop = false): Promise<T> {
     if (this.closed) return Promise.reject(new PmacLinkError("the connection has been closed"));
     const failuresWhenAsked = this.failures;
     const result = this.queue.then(async () => {
-      if (this.failures !== failuresWhenAsked)
+      if (this.failures !== failuresWhenAsked && !isStop)
         throw new PmacLinkError("not sent, since the link failed before its turn");
       try {
         return await work((this.connected && this.session) || (await this.connect()));

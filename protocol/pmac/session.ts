@@ -34,7 +34,7 @@ export const FORMAT_VALUES = "2,0,1,2";
 const IDENTIFY = `${FORMAT.text} I10 CID VER`;
 /** No other line, not even one typed at the console, is likely to give the same values. */
 const PROBE = "VER CID VER";
-const I10_PER_MS = 8_388_608;
+export const I10_PER_MS = 8_388_608;
 const MAX_STRAY_REPLIES = 32;
 /** In a row, for one marker. Then its answer has changed, as I10's does when another host sets the servo period. */
 const MAX_MISSES = 3;

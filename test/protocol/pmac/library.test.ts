@@ -57,7 +57,7 @@ describe("on the wire", () => {
     await Promise.all([x.moveRelative(-10000), x.home(), x.getPve(), x.getStatus(), x.kill(), x.setEnabled(false)]);
     // biome-ignore format: in the order of the calls
     expect(sim.lines()).toEqual([
-      "I100=1", "I122=0.0000001", "I120=1", "#1J=10000", "#1J^-10000", "#1HM", "#1PVF I160", "#1?", "#1K", "#1K I100=0",
+      "I100=1", "I122=0.0000001", "I120=1", "#1J=10000", "#1J^-10000", "#1HM", "#1PVF I160 I10", "#1?", "#1K", "#1K I100=0",
     ]);
   });
 
@@ -69,6 +69,10 @@ describe("on the wire", () => {
       ...[x.setVelocity(0), x.setVelocity(-1), x.setAcceleration(-1), x.setAcceleration(null), x.setEnabled("no")],
       ...["P".repeat(241), "P1\r#1J+", "é"].map((line) => pmac.ascii(line)),
       pmac.command({ requestType: "VR_UPLOAD", request: "FLUSH", bytesToRead: -1 }),
+      ...["#1\u014a+", [300], [-1]].map((data) =>
+        pmac.command({ requestType: "VR_DOWNLOAD", request: "SENDLINE", data }),
+      ),
+      pmac.command({ requestType: "VR_DOWNLOAD", request: "SETBIT", data: Uint8Array.of(1) }),
     ];
     await Promise.all(calls.map((call) => expect(call).rejects.toThrow(RangeError)));
     expect(sim.lines()).toEqual([]);
@@ -96,6 +100,23 @@ describe.each(["ethernet", "ascii"])("over %s", (transport) => {
     expect([await x.getPosition(), pmac.connected]).toEqual([10, true]);
     sim.spoilNextReply({ kind: "reset" });
     await expect(x.getPosition()).rejects.toThrow(PmacLinkError);
+  });
+
+  test.each(["stop", "kill"])("a %s is still sent when a call ahead of it has timed out", async (halt) => {
+    const { sim, pmac, x } = await opened({ transport, timeout: 0.5 });
+    await pmac.ascii("#1J+");
+    sim.spoilNextReply({ kind: "lost" }, { match: /#1P/ });
+    await Promise.all([expect(x.getPosition()).rejects.toThrow(PmacTimeoutError), x[halt]()]);
+    await expect.poll(() => sim.motor(1).moving).toBe(false);
+  });
+
+  test("a move is reported as refused only if it was, and not for a program's error", async () => {
+    const { sim, x } = await opened({ transport });
+    sim.spoilNextReply({ kind: "rewritten", rewrite: (reply) => `\x07ERR003\r${reply}` }, { match: /J/ });
+    await expect(x.moveRelative(100)).rejects.toThrow(/may have run/);
+    sim.refuseNext(1, { match: /J/ });
+    await expect(x.moveRelative(100)).rejects.toMatchObject({ code: "ERR001" });
+    expect(sim.events("motion")).toHaveLength(1);
   });
 
   test("a getter skips a program's words, and refuses a reply of the wrong shape", async () => {
