@@ -5,7 +5,7 @@ import { type Peer, Requests, type Service, Violation } from "./requests.js";
 
 /** The longest that one client's requests keep the scan and other clients waiting. */
 const TURN_MS = 2;
-const REQUESTS_PER_CLOCK_READING = 32;
+const REQUESTS_PER_CLOCK_READING = 16;
 /** A socket hands over chunks of this size back to back while it has more. */
 const FULL_CHUNK_BYTES = 64 * 1024;
 
@@ -52,6 +52,8 @@ export class Circuit {
 
   /** The client has taken all that was sent. */
   drained(): void {
+    if (this.input === "closed") return;
+    this.out.flush();
     this.requests.subscriptions.release();
     if (this.input === "blocked") this.takeTurn(false);
   }
@@ -61,7 +63,7 @@ export class Circuit {
     if (this.input === "closed") return;
     this.input = "closed";
     this.requests.close();
-    this.out.flush();
+    this.out.flushAll();
     this.wire.end();
   }
 
@@ -78,17 +80,14 @@ export class Circuit {
   private handleRequests(): Input {
     const { message, out, wire } = this;
     const { db, limits, log } = this.service;
-    let turnEnds: number | undefined;
+    const turnEnds = db.clock.monotonic() + TURN_MS;
     try {
       for (let handled = 1; ; handled++) {
         if (wire.congested && wire.unsent >= limits.unsentBytes) return "blocked";
         if (!message.next()) return "waiting";
         this.requests.handle(message);
-        out.flushIfFull();
-        if (handled % REQUESTS_PER_CLOCK_READING !== 0) continue;
-        const now = db.clock.monotonic();
-        turnEnds ??= now + TURN_MS;
-        if (now > turnEnds) return "yielded";
+        const mayBeLate = out.flushIfFull() || handled % REQUESTS_PER_CLOCK_READING === 0;
+        if (mayBeLate && db.clock.monotonic() > turnEnds) return "yielded";
       }
     } catch (error) {
       if (!(error instanceof Violation)) throw error;

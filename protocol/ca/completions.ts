@@ -33,10 +33,12 @@ export class Completions {
     if (wait !== undefined && cutShort(outcome) && !outcome.byCaller) wait.interrupted = true;
   }
 
-  /** Drops the completions that are still held. */
+  /** Fails the completions that are still held. */
   close(): void {
-    for (const wait of this.waits.values()) for (const stop of wait.stops) stop();
-    this.waits.clear();
+    for (const [record, wait] of this.waits) {
+      wait.interrupted = true;
+      this.settle(record, wait);
+    }
   }
 
   private waitFor(record: DbRecord): Wait {

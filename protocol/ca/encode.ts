@@ -40,7 +40,6 @@ function asText(source: Source, element: number | string): string {
 /** Undefined for text that is not wholly a number that the type can hold. */
 function asNumber(element: number | string, type: DbrType): number | undefined {
   if (typeof element === "number") return element;
-  if (type.element === "enum") return undefined;
   const value = element === "" ? 0 : decimal(element);
   if (value === undefined || isReal(type.element)) return value;
   const signedByte = type.element === "char" && value < 0 && value >= -128;
@@ -53,6 +52,8 @@ export function elementsAs(source: Source, value: Value | null, type: DbrType): 
   if (type.family === "class") return source.pv.record.type;
   const elements = presented(source, value);
   if (type.element === "string" || source.element !== "string") return elements;
+  // An IOC reads several texts as indexes, but looks a lone text up among labels, which a string field lacks.
+  if (type.element === "enum" && (typeof elements !== "object" || elements.length === 1)) return undefined;
   if (typeof elements !== "object") return asNumber(elements, type);
   const numbers = Array.from(elements, (element) => asNumber(element, type));
   return numbers.every((number) => number !== undefined) ? numbers : undefined;

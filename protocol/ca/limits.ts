@@ -1,11 +1,20 @@
-/** What one client can take of the server. The manual's table of limits repeats these. */
+/** A bound on something that clients hold, for each of them and for all together. */
+export interface Quota {
+  readonly each: number;
+  readonly all: number;
+  /** The last `reserved` of `all` go only to holders of fewer than `modest`, so that the greedy cannot lock others out. */
+  readonly reserved: number;
+  readonly modest: number;
+}
+
+/** What clients can take of the server. The manual's table of limits repeats these. */
 export interface Limits {
-  readonly circuits: number;
-  /** Each of the rest applies to one circuit. */
-  readonly channels: number;
-  readonly subscriptions: number;
-  /** Writes that have no outcome yet. */
-  readonly pendingWrites: number;
+  /** A host holds circuits; a circuit holds all the rest. */
+  readonly circuits: Quota;
+  readonly channels: Quota;
+  readonly subscriptions: Quota;
+  /** Writes, other than stops, that have no outcome yet. */
+  readonly pendingWrites: Quota;
   /** The payload of one message, in either direction. */
   readonly payloadBytes: number;
   /** With this much unsent, no more requests are read until the client has taken it. */
@@ -13,10 +22,13 @@ export interface Limits {
 }
 
 export const LIMITS: Limits = {
-  circuits: 1000,
-  channels: 100_000,
-  subscriptions: 100_000,
-  pendingWrites: 20_000,
+  circuits: { each: 500, all: 1000, reserved: 200, modest: 20 },
+  channels: { each: 50_000, all: 200_000, reserved: 50_000, modest: 2000 },
+  subscriptions: { each: 50_000, all: 150_000, reserved: 50_000, modest: 2000 },
+  pendingWrites: { each: 20_000, all: 50_000, reserved: 10_000, modest: 200 },
   payloadBytes: 128 * 1024,
   unsentBytes: 1024 * 1024,
 };
+
+/** Stops that one circuit can have under way for one record. They are counted apart, so that no other write crowds one out. */
+export const STOPS: Quota = { each: 100, all: 100, reserved: 0, modest: 0 };

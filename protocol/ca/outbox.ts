@@ -2,6 +2,7 @@ import { type DbrType, payloadBytes } from "./dbr.js";
 import type { Source } from "./directory.js";
 import { elementsAs, encodeElements, encodeMetadata, type Reading } from "./encode.js";
 import { Status } from "./messages.js";
+import type { MessageReader } from "./reader.js";
 import { MessageWriter } from "./writer.js";
 
 /** A circuit's connection, as far as the protocol needs it. */
@@ -50,24 +51,39 @@ export class Outbox extends MessageWriter {
     // Clients take an update with no payload for the end of the subscription, so there is always room for one element.
     const at = this.add(command, type.code, count, p1, id, payloadBytes(type, count || 1));
     encodeMetadata(this, at, type, source, reading);
-    encodeElements(this, at, type, source, elements, count);
+    // Text that is cut short must still end in a NUL.
+    const cut = source.longText && type.element === "char";
+    encodeElements(this, at, type, source, elements, cut ? count - 1 : count);
   }
 
   noValue(command: number, id: number, type: DbrType, asked: number, status: number): void {
     this.add(command, type.code, asked || 1, status, id, payloadBytes(type, asked || 1));
   }
 
+  echo({ command, type, count, p1, p2, size, view, payload }: MessageReader): void {
+    const at = this.add(command, type, count, p1, p2, size);
+    this.bytes.set(new Uint8Array(view.buffer, view.byteOffset + payload, size), at);
+  }
+
+  /** For a client that has fallen behind, small answers are gathered further: each waiting write costs memory of its own. */
   flush(): void {
+    if (!this.wire.congested || this.length >= FLUSH_BYTES) this.flushAll();
+  }
+
+  flushAll(): void {
     if (this.length === 0) return;
     if (this.wire.send(this.written())) this.clear();
     else this.detach();
   }
 
-  flushIfFull(): void {
-    if (this.length >= FLUSH_BYTES) this.flush();
+  /** Returns whether it did. */
+  flushIfFull(): boolean {
+    const full = this.length >= FLUSH_BYTES;
+    if (full) this.flushAll();
+    return full;
   }
 
-  /** For what is said unasked: all that one scan cycle changes then goes in one write. */
+  /** For put-completions: all that one scan cycle ends then goes in one write. */
   flushSoon(): void {
     this.flushIfFull();
     if (this.scheduled) return;

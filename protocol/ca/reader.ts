@@ -46,6 +46,8 @@ export class MessageReader implements Header {
     }
     const { view, start } = this;
     const available = this.end - start;
+    // An idle circuit must not keep the memory of its last, perhaps very large, message.
+    if (available === 0) this.use(EMPTY, 0);
     if (available < HEADER_BYTES) return false;
     let size = view.getUint16(start + 2);
     let count = view.getUint16(start + 6);
@@ -84,7 +86,7 @@ export class MessageReader implements Header {
 
   private use(bytes: Buffer, length: number): void {
     this.bytes = bytes;
-    this.view = viewOf(bytes);
+    this.view = bytes === EMPTY ? EMPTY_VIEW : viewOf(bytes);
     this.start = 0;
     this.end = length;
   }

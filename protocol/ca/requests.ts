@@ -8,9 +8,10 @@ import type { Limits } from "./limits.js";
 // biome-ignore format: one line
 import { Command, EXTENDED, LARGE_ARRAYS_MINOR_VERSION, MINOR_VERSION, OLDEST_MINOR_VERSION, padded, Status, UNSPECIFIED } from "./messages.js";
 import type { Outbox, Wire } from "./outbox.js";
+import { type Pools, Share } from "./pool.js";
 import type { MessageReader } from "./reader.js";
 import { answerSearch } from "./search.js";
-import { Subscriptions } from "./subscriptions.js";
+import { type Subscription, Subscriptions } from "./subscriptions.js";
 import { Writes } from "./writes.js";
 
 /** What all circuits share. */
@@ -18,6 +19,7 @@ export interface Service {
   readonly db: Database;
   readonly directory: Directory;
   readonly limits: Limits;
+  readonly pools: Pools;
   readonly tcpPort: number;
   readonly log: Log;
 }
@@ -55,6 +57,8 @@ export class Requests {
   private readonly writes: Writes;
   /** By the server's numbers for them. */
   private readonly channels = new Map<number, Channel>();
+  private readonly channelShare: Share;
+  private readonly subscriptionShare: Share;
   private lastChannelId = 0;
   private minorVersion = MINOR_VERSION;
   private caller: Caller;
@@ -66,7 +70,9 @@ export class Requests {
     wire: Wire,
   ) {
     this.subscriptions = new Subscriptions(out, wire);
-    this.writes = new Writes(service.db, out, service.limits.pendingWrites);
+    this.writes = new Writes(service.db, out, new Share(service.pools.pendingWrites));
+    this.channelShare = new Share(service.pools.channels);
+    this.subscriptionShare = new Share(service.pools.subscriptions);
     this.caller = { transport: "ca", client: `ca:${serial}`, user: undefined, address, grant };
   }
 
@@ -99,7 +105,7 @@ export class Requests {
         return answerSearch(message, out, service.directory, service.tcpPort);
       case Command.ECHO:
       case Command.READ_SYNC:
-        return void out.add(message.command, message.type, message.count, message.p1, message.p2);
+        return out.echo(message);
       case Command.VERSION:
         if (message.type > MAX_PRIORITY) throw new Violation(`priority ${message.type} is above ${MAX_PRIORITY}`);
         return this.noteVersion(message.count);
@@ -135,11 +141,10 @@ export class Requests {
     const { out, service, caller } = this;
     const clientId = message.p1;
     this.noteVersion(message.p2);
-    const full = this.channels.size >= service.limits.channels;
-    if (full)
-      out.error(message, clientId, Status.ALLOCMEM, `a circuit has at most ${service.limits.channels} channels`);
-    const source = full ? undefined : service.directory.find(message.text());
-    if (source === undefined) return void out.add(Command.CREATE_CHANNEL_FAILED, 0, 0, clientId, 0);
+    const source = service.directory.find(message.text());
+    const full = source !== undefined && !this.channelShare.take();
+    if (full) out.error(message, clientId, Status.ALLOCMEM, this.channelShare.refusal());
+    if (source === undefined || full) return void out.add(Command.CREATE_CHANNEL_FAILED, 0, 0, clientId, 0);
     const readable = mayRead(caller.grant, source.pv.record.name);
     const writable = writeDenial(caller.grant, source.pv) === undefined;
     do this.lastChannelId = (this.lastChannelId + 1) & 0x3fffffff;
@@ -159,8 +164,14 @@ export class Requests {
 
   private release(channel: Channel): void {
     channel.open = false;
+    this.channelShare.giveBack();
     if (channel.subscriptions === undefined) return;
-    for (const subscription of channel.subscriptions.values()) this.subscriptions.remove(subscription);
+    for (const subscription of channel.subscriptions.values()) this.end(subscription);
+  }
+
+  private end(subscription: Subscription): void {
+    this.subscriptionShare.giveBack();
+    this.subscriptions.remove(subscription);
   }
 
   /** Whether every answer to this read or subscription can be sent. If not, the client is told. */
@@ -208,11 +219,10 @@ export class Requests {
     const mask = message.size > MASK_OFFSET ? message.view.getUint16(message.payload + MASK_OFFSET) : 0;
     if (mask === 0) throw new Violation("a subscription needs an event mask", Status.BADMASK);
     if (channel.subscriptions?.has(id)) throw new Violation(`subscription ${id} exists already`, Status.BADMONID);
-    const limit = this.service.limits.subscriptions;
-    if (this.subscriptions.size >= limit) {
-      return this.out.error(message, channel.clientId, Status.ALLOCMEM, `a circuit has at most ${limit} subscriptions`);
-    }
     if (!this.fits(message, type, channel)) return;
+    if (!this.subscriptionShare.take()) {
+      return this.out.error(message, channel.clientId, Status.ALLOCMEM, this.subscriptionShare.refusal());
+    }
     channel.subscriptions ??= new Map();
     channel.subscriptions.set(
       id,
@@ -228,7 +238,7 @@ export class Requests {
       return this.out.error(message, UNSPECIFIED, Status.BADMONID, `there is no subscription ${message.p2}`);
     }
     subscriptions?.delete(message.p2);
-    this.subscriptions.remove(subscription);
+    this.end(subscription);
     this.out.add(Command.EVENT_ADD, subscription.type.code, subscription.count, message.p1, message.p2);
   }
 }

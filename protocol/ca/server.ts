@@ -2,12 +2,14 @@ import type { RemoteInfo } from "node:dgram";
 import type { Socket } from "node:net";
 import type { Database, Grant, Log } from "../../db/index.js";
 import { isLoopback, planAddresses } from "./addresses.js";
+import { Admission } from "./admission.js";
 import { beacon, startBeacons } from "./beacons.js";
 import { Circuit } from "./circuit.js";
 import { STRING_BYTES } from "./dbr.js";
 import { Directory } from "./directory.js";
 import { LIMITS, type Limits } from "./limits.js";
 import { type Listener, listen } from "./listeners.js";
+import { poolsOf } from "./pool.js";
 import type { Service } from "./requests.js";
 import { answerDatagram } from "./search.js";
 import type { CaSettings } from "./settings.js";
@@ -53,17 +55,16 @@ export async function startCaServer({ db, log, settings, grantFor }: CaServerOpt
   const listening = await listen(plan, settings.port, log);
   const { listeners, udpPort, tcpPort } = listening;
   const directory = new Directory(db);
-  const service: Service = { db, directory, limits: limitsFor(settings, directory), tcpPort, log };
+  const limits = limitsFor(settings, directory);
+  const service: Service = { db, directory, limits, pools: poolsOf(limits), tcpPort, log };
+  const admission = new Admission(service.pools.circuits, db.clock, log);
   const circuits = new Set<Circuit>();
   let serial = 0;
-  let warnedOfCrowd = false;
 
   const accept = (socket: Socket): void => {
     const address = socket.remoteAddress;
-    const crowded = circuits.size >= service.limits.circuits;
-    if (crowded && !warnedOfCrowd) log.warn(`Channel Access turns clients away: it has ${circuits.size} circuits`);
-    warnedOfCrowd ||= crowded;
-    if (address === undefined || crowded) return void socket.destroy();
+    const leave = address === undefined ? undefined : admission.admit(address);
+    if (address === undefined || leave === undefined) return void socket.destroy();
     socket.on("error", (error) => log.debug(`Channel Access: the circuit from ${address} failed: ${error.message}`));
     const wire = new SocketWire(socket, () => circuit.drained());
     const circuit: Circuit = new Circuit(service, { serial: ++serial, address, grant: grantFor(address) }, wire);
@@ -71,6 +72,7 @@ export async function startCaServer({ db, log, settings, grantFor }: CaServerOpt
     socket.on("data", (chunk: Buffer) => circuit.receive(chunk));
     socket.on("end", () => circuit.endOfInput());
     socket.on("close", () => {
+      leave();
       circuits.delete(circuit);
       circuit.close();
     });

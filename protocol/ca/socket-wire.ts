@@ -26,11 +26,13 @@ export class SocketWire implements Wire {
   send(bytes: Buffer): boolean {
     const { socket } = this;
     if (!socket.writable) return true;
-    socket.write(bytes);
+    // Bytes that must wait would keep the whole of the caller's buffer from being used again.
+    const waiting = socket.writableLength > 0;
+    socket.write(waiting ? Buffer.from(bytes) : bytes);
     // `write` returns false for any large chunk, even one that the kernel took whole.
     const taken = socket.writableLength === 0;
     this.congested = !taken && socket.writableNeedDrain;
-    return taken;
+    return taken || waiting;
   }
 
   setReading(reading: boolean): void {

@@ -25,13 +25,25 @@ interface HeldUpdate {
 /** Enough for DMOV to fall, take an alarm and rise, so that a client that lags still sees its move end. */
 const HELD_AXIS_EVENTS = 4;
 
+/** Updates beyond this wait until others have had a turn, so that one client's monitors cannot hold up the scan. */
+const TURN_BYTES = 512 * 1024;
+
+/** As in an IOC, an array is read when its update is sent: held updates could otherwise each keep a different one. */
+const isArray = ({ spec }: Pv): boolean => spec.elements !== undefined;
+
 const heldDepth = ({ record, spec }: Pv): number => (record.kind === "axis" && !spec.continuous ? HELD_AXIS_EVENTS : 1);
 
 /** The monitors of one circuit. Updates go out in the order of the changes; for a client that lags, the latest wins. */
 export class Subscriptions {
-  size = 0;
   private wanted = true;
+  private sentInTurn = 0;
   private readonly held = new Set<HeldUpdate>();
+  /** All that one scan cycle has changed goes in one write. */
+  private readonly endTurn = (): void => {
+    this.sentInTurn = 0;
+    this.out.flush();
+    this.release();
+  };
 
   constructor(
     private readonly out: Outbox,
@@ -41,7 +53,6 @@ export class Subscriptions {
   /** Starts with an update of the present value, whatever the mask. */
   add(id: number, source: Source, type: DbrType, count: number, mask: number, readable: boolean): Subscription {
     const subscription: Subscription = { id, source, type, count, held: undefined, stop: undefined };
-    this.size += 1;
     if (!readable) {
       this.out.noValue(Command.EVENT_ADD, id, type, count, Status.NORDACCESS);
       return subscription;
@@ -54,7 +65,6 @@ export class Subscriptions {
   }
 
   remove(subscription: Subscription): void {
-    this.size -= 1;
     subscription.stop?.();
     if (subscription.held !== undefined) for (const update of subscription.held) this.held.delete(update);
   }
@@ -68,30 +78,40 @@ export class Subscriptions {
   /** Sends the held updates, as far as the client takes them. */
   release(): void {
     for (const update of this.held) {
-      if (!this.wanted || this.wire.congested) return;
+      if (!this.maySend()) return;
+      const { subscription } = update;
       this.held.delete(update);
-      update.subscription.held?.shift();
-      this.send(update.subscription, update);
+      subscription.held?.shift();
+      const { pv } = subscription.source;
+      this.send(subscription, isArray(pv) ? pv : update);
     }
+  }
+
+  private maySend(): boolean {
+    return this.wanted && !this.wire.congested && this.sentInTurn < TURN_BYTES;
   }
 
   private update(subscription: Subscription): void {
     const { pv } = subscription.source;
-    if (this.wanted && this.held.size === 0 && !this.wire.congested) this.send(subscription, pv);
+    if (this.held.size === 0 && this.maySend()) this.send(subscription, pv);
     else this.hold(subscription, pv);
   }
 
   private send({ id, type, count, source }: Subscription, reading: Reading): void {
-    this.out.value(Command.EVENT_ADD, id, type, count, source, reading);
-    this.out.flushSoon();
+    const { out } = this;
+    if (this.sentInTurn === 0) this.wire.soon(this.endTurn);
+    const before = out.length;
+    out.value(Command.EVENT_ADD, id, type, count, source, reading);
+    this.sentInTurn += out.length - before;
+    out.flushIfFull();
   }
 
   private hold(subscription: Subscription, pv: Pv): void {
-    subscription.held ??= [];
     const { held } = subscription;
-    const { value, alarm, time } = pv;
+    const { alarm, time } = pv;
+    const value = isArray(pv) ? null : pv.value;
     const depth = heldDepth(pv);
-    const oldest = held[0];
+    const oldest = held?.[0];
     if (oldest !== undefined && depth === 1) {
       // It keeps its place, so RBV's last value and alarm still come before the DMOV that followed them.
       oldest.value = value;
@@ -99,12 +119,13 @@ export class Subscriptions {
       oldest.time = time;
       return;
     }
-    if (oldest !== undefined && held.length === depth) {
+    if (oldest !== undefined && held?.length === depth) {
       held.shift();
       this.held.delete(oldest);
     }
     const update = { subscription, value, alarm, time };
-    held.push(update);
+    // Unlike `push`, this leaves no spare room, which would be most of the memory of a subscription.
+    subscription.held = held === undefined ? [update] : held.concat(update);
     this.held.add(update);
   }
 }

@@ -1,10 +1,20 @@
-import type { Caller, Database, Outcome, PutObserver, Pv, Value } from "../../db/index.js";
+import {
+  type Caller,
+  type Database,
+  type DbRecord,
+  decimal,
+  type Outcome,
+  type PutObserver,
+  type Pv,
+} from "../../db/index.js";
 import type { Channel } from "./channel.js";
 import { Completions } from "./completions.js";
 import { DBR_PUT_ACKT, type DbrType } from "./dbr.js";
 import { decodeValue } from "./decode.js";
+import { STOPS } from "./limits.js";
 import { Command, type Header, Status } from "./messages.js";
 import type { Outbox } from "./outbox.js";
+import { Pool, Share } from "./pool.js";
 import type { MessageReader } from "./reader.js";
 
 /** One WRITE or WRITE_NOTIFY, from its arrival to its answer. */
@@ -20,6 +30,7 @@ class Write implements Header, PutObserver {
   constructor(
     request: Header,
     readonly channel: Channel,
+    readonly share: Share,
     private readonly owner: Writes,
   ) {
     this.command = request.command;
@@ -39,22 +50,26 @@ class Write implements Header, PutObserver {
   }
 }
 
-const UNOBSERVED: PutObserver = { ended: () => {} };
-
 function targetOf({ source }: Channel, type: DbrType): Pv {
   if (type.family !== "acknowledge") return source.pv;
   return type.code === DBR_PUT_ACKT ? source.acknowledgement.ackt : source.acknowledgement.acks;
 }
 
+function isStop(pv: Pv, value: unknown): boolean {
+  const index = typeof value === "string" ? (decimal(value) ?? pv.meta.labels?.indexOf(value)) : value;
+  return typeof index === "number" && pv.record.isStop(pv.field, index);
+}
+
 /** The writes of one circuit. Each goes to the database at once: none ever waits behind another. */
 export class Writes {
-  private pending = 0;
   private readonly completions = new Completions();
+  private readonly stops = new Map<DbRecord, Share>();
+  private readonly fullStops = new Set<Share>();
 
   constructor(
     private readonly db: Database,
     private readonly out: Outbox,
-    private readonly maxPending: number,
+    private readonly pending: Share,
   ) {}
 
   write(message: MessageReader, type: DbrType, channel: Channel, caller: Caller): void {
@@ -63,14 +78,15 @@ export class Writes {
       type.family === "acknowledge" && message.count > 0
         ? message.view.getUint16(message.payload)
         : decodeValue(message, type, channel.source);
-    const write = new Write(message, channel, this);
-    if (this.pending < this.maxPending) {
-      this.pending += 1;
-      this.db.put(pv, value, caller, write);
-      return;
+    const stop = isStop(pv, value);
+    const share = stop ? this.stopsOf(pv.record) : this.pending;
+    // No motion may get in where the stop that follows it could not.
+    const blocker = stop || this.fullStops.size === 0 ? undefined : [...this.fullStops][0];
+    if (blocker !== undefined || !share.take()) {
+      return this.answer(message, channel, Status.PUTCBINPROG, `${pv.name}: ${(blocker ?? share).refusal()}`);
     }
-    if (pv.record.isStop(pv.field, value as Value)) this.db.put(pv, value, caller, UNOBSERVED);
-    this.answer(write, Status.PUTCBINPROG, `${pv.name}: ${this.maxPending} writes on this circuit are still under way`);
+    if (stop && share.held === STOPS.each) this.fullStops.add(share);
+    this.db.put(pv, value, caller, new Write(message, channel, share, this));
   }
 
   ended(write: Write, outcome: Outcome): void {
@@ -89,17 +105,24 @@ export class Writes {
     this.completions.close();
   }
 
-  private finish(write: Write, status: number, why: string): void {
-    this.pending -= 1;
-    this.answer(write, status, why);
+  private stopsOf(record: DbRecord): Share {
+    const share = this.stops.get(record) ?? new Share(new Pool(STOPS, "circuit", `stops of ${record.name} under way`));
+    this.stops.set(record, share);
+    return share;
   }
 
   /** A plain write is answered only when it is refused: how the motion that it began ends is told by the alarm. */
-  private answer(write: Write, status: number, why: string): void {
-    if (!write.channel.open) return;
-    if (write.command === Command.WRITE_NOTIFY) this.out.add(write.command, write.type, write.count, status, write.p2);
-    else if (status !== Status.NORMAL && !write.underWay) this.out.error(write, write.channel.clientId, status, why);
-    else return;
+  private finish(write: Write, status: number, why: string): void {
+    write.share.giveBack();
+    if (this.fullStops.size > 0) this.fullStops.delete(write.share);
+    const silent = write.command === Command.WRITE && (status === Status.NORMAL || write.underWay);
+    if (!silent && write.channel.open) this.answer(write, write.channel, status, why);
+  }
+
+  private answer(request: Header, { clientId }: Channel, status: number, why: string): void {
+    const { command, type, count, p2 } = request;
+    if (command === Command.WRITE_NOTIFY) this.out.add(command, type, count, status, p2);
+    else this.out.error(request, clientId, status, why);
     this.out.flushSoon();
   }
 }

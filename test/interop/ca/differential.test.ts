@@ -151,6 +151,8 @@ test("the fields have softIoc's types, rights and values", async () => {
     ]) {
       noted[name] = await (await client.open(name))?.read(CHAR);
     }
+    for (const count of [1, 5, 20])
+      noted[`DESC$ cut to ${count}`] = await (await client.open("AO.DESC$")).read(CHAR, count);
     for (const field of ["VAL", "NAME", "STAT", "SEVR", "EGU", "HIHI", "PROC"])
       noted[field] = (await client.open(`AO.${field}`)).rights;
   });
@@ -212,4 +214,17 @@ test("the documented differences are real: softIoc takes these writes, and this 
   });
   expect(Object.values(real)).toEqual(writes.map(() => 1));
   expect(Object.values(ours)).toEqual(writes.map(() => 160));
+});
+
+test("the other documented differences are real too", async () => {
+  const { real, ours } = await onBoth(async (client, noted) => {
+    const [integer, menu] = [await client.open("FREE"), await client.open("BO")];
+    await integer.put(STRING, "1e3");
+    noted.exponent = await integer.get();
+    noted.otherCase = await menu.put(STRING, "OPEN");
+    noted.control = (await menu.read(CTRL + LONG)).control;
+    noted.filtered = (await client.open("WF_LONG.[1:3]")) !== undefined;
+  });
+  expect(real).toEqual({ exponent: 1, otherCase: 160, control: [65535, 0], filtered: true });
+  expect(ours).toEqual({ exponent: 1000, otherCase: 1, control: [0, 0], filtered: false });
 });

@@ -1,19 +1,8 @@
 import { describe, expect, test } from "vitest";
 import { NO_ACCESS, READ_ONLY } from "../../../db/index.js";
-import { LIMITS } from "../../../protocol/ca/limits.js";
 // biome-ignore format: one line
 import { CLASS_NAME, CMD, CTRL, DOUBLE, ECA, ENUM, LONG, MASK, message, PUT_ACKS, PUT_ACKT, pack, STRING, STS, STSACK, TIME } from "./client.js";
-import { circuitOver, circuitTo } from "./serving.js";
-
-const AO = { name: "X", type: "ao", settings: { val: 0, high: 10, hsv: 1 } };
-const WAVEFORM = { name: "W", type: "waveform", val: { elements: 10_000 } };
-
-async function opened(record = AO, options = {}) {
-  const served = circuitTo([record], options);
-  return { ...served, record: served.records[0], channel: await served.client.open(record.name) };
-}
-
-const statuses = (client) => client.errors().map(({ status }) => status);
+import { AO, circuitOver, circuitTo, opened, statuses, WAVEFORM } from "./serving.js";
 
 describe("channels", () => {
   test("every spelling of a field connects, and nothing else", async () => {
@@ -67,6 +56,12 @@ describe("channels", () => {
       { command: CMD.NOT_FOUND, p2: 2 },
     ]);
   });
+});
+
+test("an echo is copied back with its payload", () => {
+  const { client } = circuitTo([AO]);
+  client.send(CMD.ECHO, { p2: 7, payload: "1234567" });
+  expect(client.received.at(-1)).toMatchObject({ command: CMD.ECHO, p2: 7, payload: Buffer.from("1234567\0") });
 });
 
 describe("access", () => {
@@ -271,87 +266,5 @@ describe("bad requests", () => {
     circuit.receive(Buffer.concat([bytes, message(CMD.WRITE, { ...pack(DOUBLE, 5), p1: 1 })]));
     expect([statuses(client), client.closed, record.val.value]).toEqual([[status], true, 0]);
     expect(await bystander.put(DOUBLE, 1)).toBe(ECA.NORMAL);
-  });
-});
-
-describe("limits", () => {
-  const frozenClock = { now: Date.now, monotonic: () => 0 };
-
-  test("the largest payload is taken, and a larger one is skipped without being held", async () => {
-    const { client, circuit, wire, channel, record } = await opened();
-    const write = (value, bytes) =>
-      message(CMD.WRITE, { ...pack(DOUBLE, Array(bytes / 8).fill(value)), p1: channel.sid });
-    circuit.receive(write(1, LIMITS.payloadBytes));
-    circuit.receive(write(2, LIMITS.payloadBytes + 8));
-    const huge = write(3, 0x10000).subarray(0, 24);
-    huge.writeUInt32BE(2 ** 31, 16);
-    circuit.receive(huge);
-    const megabytes = Buffer.alloc(2 ** 24, 0x40);
-    const before = process.memoryUsage().arrayBuffers;
-    for (let i = 0; i < 2 ** 7; i++) {
-      await expect.poll(() => wire.reading, { interval: 1 }).toBe(true);
-      circuit.receive(megabytes);
-    }
-    expect(process.memoryUsage().arrayBuffers - before).toBeLessThan(2 ** 24);
-    expect([await channel.get(), record.val.value, statuses(client)]).toEqual([1, 1, [ECA.TOLARGE, ECA.TOLARGE]]);
-  });
-
-  test("a read of billions of elements is an error", async () => {
-    const { client, channel } = await opened();
-    client.send(CMD.READ, { type: STRING, count: 0xffffffff, p1: channel.sid });
-    expect([statuses(client), await channel.get()]).toEqual([[ECA.TOLARGE], 0]);
-  });
-
-  /** Sends twice the limit of a request, and counts the replies by command. */
-  async function flood(limit, requestFor, record = AO) {
-    const { circuit, wire, channel } = await opened(record, { clock: frozenClock });
-    const counts = {};
-    wire.send = (bytes) => {
-      for (let at = 0; at < bytes.length; at += 16 + bytes.readUInt16BE(at + 2)) {
-        counts[bytes.readUInt16BE(at)] = (counts[bytes.readUInt16BE(at)] ?? 0) + 1;
-      }
-      return true;
-    };
-    wire.soon = (call) => queueMicrotask(call);
-    circuit.receive(Buffer.concat(Array.from({ length: 2 * limit }, (_, i) => requestFor(i, channel.sid))));
-    return counts;
-  }
-
-  test("channels", async () => {
-    const counts = await flood(LIMITS.channels, (i) => message(CMD.CREATE, { p1: i, p2: 13, payload: "X" }));
-    expect([counts[CMD.CREATE] + 1, counts[CMD.ERROR] - 1]).toEqual([LIMITS.channels, LIMITS.channels]);
-  });
-
-  test("subscriptions", async () => {
-    const payload = Buffer.alloc(16, 1);
-    const counts = await flood(LIMITS.subscriptions, (p2, p1) => message(CMD.EVENT, { type: DOUBLE, p1, p2, payload }));
-    expect(counts).toEqual({ [CMD.EVENT]: LIMITS.subscriptions, [CMD.ERROR]: LIMITS.subscriptions });
-  });
-
-  test("pending writes, beyond which only a stop is still carried out", async () => {
-    const written = [];
-    const record = { ...AO, write: (value) => written.push(value), isStop: (value) => value === 30_000 };
-    const counts = await flood(
-      LIMITS.pendingWrites,
-      (p2, p1) => message(CMD.WRITE_NOTIFY, { ...pack(LONG, p2), p1, p2 }),
-      record,
-    );
-    expect([written.length, written.at(-1), counts[CMD.WRITE_NOTIFY]]).toEqual([
-      LIMITS.pendingWrites + 1,
-      30_000,
-      LIMITS.pendingWrites,
-    ]);
-  });
-
-  test("a client that takes no answers can still write, until too much is unsent; then it waits", async () => {
-    const { circuit, wire, channel, record } = await opened();
-    Object.assign(wire, { congested: true, unsent: LIMITS.unsentBytes - 1 });
-    channel.write(DOUBLE, 1);
-    wire.unsent += 1;
-    channel.write(DOUBLE, 2);
-    expect([record.val.value, wire.reading]).toEqual([1, false]);
-    Object.assign(wire, { congested: false, unsent: 0 });
-    circuit.drained();
-    expect([record.val.value, wire.reading]).toEqual([2, true]);
   });
 });

@@ -163,16 +163,18 @@ describe("circuits", () => {
     expect(client.errors()).toMatchObject([{ status: ECA.TOLARGE }]);
   });
 
-  test("clients beyond the limit are turned away, with one warning", async () => {
+  test("a host with too many circuits is turned away, with one warning, and other hosts are not", async () => {
     const { connect, server, log } = await serverOf([X]);
+    const { each } = LIMITS.circuits;
     const clients = [];
-    for (let i = 0; i < LIMITS.circuits + 200; i++) clients.push(await connect());
+    for (let i = 0; i < each + 200; i++) clients.push(await connect());
     await expect.poll(() => clients.filter(({ closed }) => closed).length).toBe(200);
-    expect([server.clients(), await (await clients[LIMITS.circuits - 1].open("X")).get()]).toEqual([
-      LIMITS.circuits,
-      0,
-    ]);
-    expect(log.lines).toEqual([expect.stringContaining("turns clients away")]);
+    const read = async (client) => (await client.open("X")).get();
+    expect([await read(clients[each - 1]), await read(await connect("127.0.0.2"))]).toEqual([0, 0]);
+    expect(log.lines).toEqual([`warn: Channel Access turns away 127.0.0.1: a host has at most ${each} circuits`]);
+    clients[0].socket.destroy();
+    await expect.poll(server.clients).toBe(each);
+    expect(await read(await connect())).toBe(0);
   });
 
   test("close sends what is owed, does not wait for a frozen client, and frees the port", async () => {

@@ -6,11 +6,12 @@ import { Circuit } from "../../../protocol/ca/circuit.js";
 import { Directory } from "../../../protocol/ca/directory.js";
 import { caSettings, startCaServer } from "../../../protocol/ca/index.js";
 import { LIMITS } from "../../../protocol/ca/limits.js";
+import { poolsOf } from "../../../protocol/ca/pool.js";
 import { databaseOf, memoryLog } from "../../support/database.js";
 import { Client, connectClient, split } from "./client.js";
 
 /** A circuit with no socket, and a client at its other end. `wire.congested` is the test's to set. */
-export function circuitOver(db, { grant = READ_WRITE, limits = {}, serial = 1 } = {}) {
+export function circuitOver(db, { grant = READ_WRITE, limits = {}, pools = poolsOf(LIMITS), serial = 1 } = {}) {
   const client = new Client((bytes) => circuit.receive(bytes));
   const wire = {
     congested: false,
@@ -30,6 +31,7 @@ export function circuitOver(db, { grant = READ_WRITE, limits = {}, serial = 1 } 
     db,
     directory: new Directory(db),
     limits: { ...LIMITS, ...limits },
+    pools,
     tcpPort: 5064,
     log: memoryLog(),
   };
@@ -70,3 +72,13 @@ export async function serverOf(records, options = {}) {
   const database = databaseOf(records, options);
   return { ...database, ...(await serverOver(database.db, options)) };
 }
+
+export const AO = { name: "X", type: "ao", settings: { val: 0, high: 10, hsv: 1 } };
+export const WAVEFORM = { name: "W", type: "waveform", val: { elements: 10_000 } };
+
+export async function opened(record = AO, options = {}) {
+  const served = circuitTo([record], options);
+  return { ...served, record: served.records[0], channel: await served.client.open(record.name) };
+}
+
+export const statuses = (client) => client.errors().map(({ status }) => status);
