@@ -48,7 +48,7 @@ export async function epicsTools(port, extra = {}) {
   return { start, run: (name, ...args) => start(name, ...args).ended };
 }
 
-async function freePort() {
+export async function freePort() {
   const server = createServer();
   await once(server.listen(0, "127.0.0.1"), "listening");
   const { port } = server.address();

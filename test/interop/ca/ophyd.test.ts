@@ -1,0 +1,146 @@
+import { expect, test } from "vitest";
+import { iocWithClients, PATIENCE, underWay } from "./clients.js";
+
+/** An IOC, and a Python in which `m1`, `m2`, ... are its axes as EpicsMotors with every signal connected. */
+async function withMotors(axes, controller = {}) {
+  const { ioc, python, caput } = await iocWithClients({
+    axes,
+    controller,
+    config: { records: [{ name: "MARK", type: "longout", val: 0 }] },
+  });
+  const py = python();
+  await py(`
+    from ophyd import EpicsMotor, EpicsSignalRO
+    from ophyd.signal import EpicsSignalBase
+    from ophyd.utils import UnknownStatusFailure
+    EpicsSignalBase.set_defaults(timeout=${PATIENCE}, connection_timeout=${PATIENCE})
+    for n in range(1, ${axes.length + 1}):
+        motor = globals()[f"m{n}"] = EpicsMotor(f"AXIS{n}", name=f"m{n}")
+        motor.wait_for_connection(all_signals=True, timeout=${PATIENCE})
+    marks = []
+    mark = EpicsSignalRO("MARK")
+    mark.subscribe(lambda value, **_: marks.append(value))
+
+    def succeeds(status):
+        failure = status.exception(timeout=${PATIENCE})
+        assert failure is None or isinstance(failure, UnknownStatusFailure), failure
+        return status.success
+  `);
+  /** ophyd handles monitors in order, in a thread of its own. One that is late would end the next move too soon. */
+  const caughtUp = async () => {
+    const { value } = await ioc.put("MARK", ioc.value("MARK") + 1);
+    await expect.poll(() => py("marks")).toContain(value);
+  };
+  await caughtUp();
+  return { ioc, py, caput, caughtUp };
+}
+
+test("EpicsMotor connects every signal, and moves, stops, recalibrates and homes", async () => {
+  const { ioc, py, caughtUp } = await withMotors([{}]);
+  const signals = await py("{name: getattr(m1, name).get() for name in m1.component_names}");
+  expect(signals).toMatchObject({ user_readback: 0, velocity: 100, motor_egu: "mm", motor_done_move: 1 });
+  expect(Object.values(signals)).not.toContain(null);
+  expect(await py("m1.describe()['m1']")).toMatchObject({ units: "mm", precision: 3, upper_ctrl_limit: 50 });
+
+  expect(await py("m1.move(5).success, m1.position, m1.move(5).success")).toEqual([true, 5, true]);
+  await expect(py("m1.move(80)")).rejects.toThrow("LimitError");
+
+  await py("m1.set_current_position(15)");
+  await caughtUp();
+  await expect.poll(() => py("m1.position, m1.user_offset.get(), m1.limits")).toEqual([15, 10, [-40, 60]]);
+  expect(ioc.sim.motor(1).position).toBe(5000);
+
+  expect(await py("m1.home('forward').success, m1.position")).toEqual([true, 10]);
+  expect(ioc.value("AXIS1.HOMED")).toBe(1);
+
+  await py("m1.velocity.put(0.1, wait=True); status = m1.move(40, wait=False)");
+  await underWay(ioc, 1);
+  await py("m1.stop()");
+  await expect.poll(() => ioc.get("AXIS1.RESULT")).toMatchObject({ value: "stopped", severity: "NO_ALARM" });
+});
+
+test("a move that does not arrive fails, and the next one succeeds once the cause is gone", async () => {
+  const slow = Array(5).fill({ velo: 0.1 });
+  const { ioc, py, caput, caughtUp } = await withMotors([{ dllm: 0, dhlm: 0 }, { able: "Disable" }, ...slow]);
+  const { sim } = ioc;
+  const reconnect = async () => {
+    await sim.resumeListening();
+    // The stop that ophyd sent while the link was down is carried out now.
+    await expect.poll(() => [ioc.get("AXIS6.STATE").label, sim.motor(6).moving]).toEqual(["idle", false]);
+  };
+  const stories = [
+    { result: "limit" },
+    { result: "refused", mend: () => ioc.put("AXIS2_able", "Enable") },
+    { result: "fault", strike: () => sim.command("#3K"), mend: () => ioc.put("AXIS3.CNEN", 1) },
+    { result: "stopped", strike: () => caput("AXIS4.STOP", "1") },
+    { result: "stopped", strike: () => ioc.put("PMAC1:STOP_ALL", 1) },
+    { result: "link-lost", strike: () => sim.stopListening(), mend: reconnect },
+    // Last, since the controller then kills every motor.
+    { result: "fault", strike: () => sim.fatalFollowingError(7), mend: () => ioc.put("AXIS7.CNEN", 1) },
+  ];
+  for (const [i, { result, strike, mend }] of stories.entries()) {
+    const [axis, motor] = [`AXIS${i + 1}`, `m${i + 1}`];
+    const stops = [];
+    ioc.monitor(`${axis}.STOP`, ({ value }) => value === 1 && stops.push(value));
+    await py(`status = ${motor}.move(${result === "limit" ? 80 : 40}, wait=False)`);
+    if (strike) await underWay(ioc, i + 1);
+    await strike?.();
+    expect([axis, await py("succeeds(status)"), ioc.value(`${axis}.RESULT`)]).toEqual([axis, false, result]);
+    // After a failure ophyd sends a stop of its own, which must not meet the next move.
+    await expect.poll(() => stops).toHaveLength(result === "stopped" ? 2 : 1);
+
+    await mend?.();
+    await ioc.put(`${axis}.VELO`, 100);
+    await caughtUp();
+    expect([axis, await py(`succeeds(${motor}.move(-1, wait=False)), ${motor}.position`)]).toEqual([axis, [true, -1]]);
+  }
+});
+
+test("1,000 consecutive small moves all end, each at its target", { timeout: 300_000 }, async () => {
+  const { ioc, py } = await withMotors([{ accl: 0.002 }], { scan: { moving: 0.005 } });
+  // Steps of two counts, of less than one, and of none: the last two send nothing, and must pulse DMOV all the same.
+  const missed = await py(`
+    from itertools import accumulate, cycle, islice
+    targets = list(accumulate(islice(cycle([0.002, 0.0004, 0, -0.001]), 1000)))
+    [x for x in targets if not succeeds(m1.move(x, wait=False)) or abs(m1.position - x) > 0.00051]
+  `);
+  expect(missed).toEqual([]);
+  expect(ioc.sim.motor(1).position).toBe(350);
+});
+
+test("a bluesky scan over two axes is paused in mid-move, resumes, and reads every point", async () => {
+  const { ioc, py, caughtUp } = await withMotors([{}, {}]);
+  await py(`
+    from bluesky import RunEngine, plans
+    from bluesky.utils import RunEngineInterrupted
+    from threading import Thread
+
+    engine = RunEngine(context_managers=[])
+    points, endings = [], []
+    engine.subscribe(lambda _, event: points.append([event["data"]["m1"], event["data"]["m2"]]), "event")
+    engine.subscribe(lambda _, stop: endings.append(stop["exit_status"]), "stop")
+
+    def slow_down(_, event):
+        if event["seq_num"] == 3:
+            m1.velocity.put(0.01, wait=True)
+    engine.subscribe(slow_down, "event")
+
+    def scan():
+        try:
+            engine(plans.grid_scan([], m1, 0, 4, 2, m2, -1, 1, 3))
+        except RunEngineInterrupted:
+            pass
+    scanning = Thread(target=scan)
+    scanning.start()
+  `);
+  await underWay(ioc, 1);
+  expect(await py("engine.request_pause(); scanning.join(); engine.state, len(points)")).toEqual(["paused", 3]);
+  await expect.poll(() => ioc.value("AXIS1.RESULT")).toBe("stopped");
+  expect(ioc.value("AXIS1.RBV")).toBeLessThan(4);
+
+  await ioc.put("AXIS1.VELO", 100);
+  await caughtUp();
+  await py("engine.resume()");
+  // biome-ignore format: the grid
+  expect(await py("points, endings")).toEqual([[[0, -1], [0, 0], [0, 1], [4, -1], [4, 0], [4, 1]], ["success"]]);
+});
