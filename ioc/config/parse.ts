@@ -12,8 +12,10 @@ const FILE_KEYS = ["cert", "key", "ca"] as const;
 
 /** The config as far as it can be read, and all that is wrong with it. */
 export function examine(input: unknown): { readonly draft?: Config; readonly problems: Problem[] } {
-  if (!isMap(input))
-    return { problems: [{ path: [], message: "expected a map of keys, with controllers or records" }] };
+  if (!isMap(input)) {
+    const cause = input === null ? "the config is empty; it needs" : "expected a map of keys, with";
+    return { problems: [{ path: [], message: `${cause} controllers or records` }] };
+  }
   const version = decimal(input.version) ?? CONFIG_VERSION;
   if (version > CONFIG_VERSION) {
     const message = `this config has format ${version}, and this pmac-ioc reads format ${CONFIG_VERSION}; upgrade pmac-ioc`;

@@ -9,6 +9,9 @@ const REASONS: Readonly<Record<string, string>> = {
   EACCES: "this user may not read the file; check its permissions",
 };
 
+/** What Windows writes from 0x80 on, where Latin-1 has control codes. Node's own decoder lacks these in some releases. */
+const WINDOWS_1252 = "€\x81‚ƒ„…†‡ˆ‰Š‹Œ\x8dŽ\x8f\x90‘’“”•–—˜™š›œ\x9džŸ";
+
 /** Without a byte-order mark, UTF-16 shows by the zero byte in each ASCII character. */
 function utf16Order(bytes: Buffer): "le" | "be" | undefined {
   const [first, second] = bytes;
@@ -27,12 +30,14 @@ function decodeBytes(bytes: Buffer): string {
   // Line by line, since a file that two editors have saved can hold both encodings.
   const decodeLine = (line: string): string => {
     const raw = Buffer.from(line, "latin1");
-    return isUtf8(raw) ? raw.toString("utf8") : line;
+    return isUtf8(raw)
+      ? raw.toString("utf8")
+      : line.replace(/[\x80-\x9f]/g, (char) => WINDOWS_1252.charAt(char.charCodeAt(0) - 0x80));
   };
   return bytes.toString("latin1").split("\n").map(decodeLine).join("\n");
 }
 
-/** UTF-8, UTF-16 or Latin-1, with any line endings, as text whose lines end in LF. */
+/** UTF-8, UTF-16, Latin-1 or Windows-1252, with any line endings, as text whose lines end in LF. */
 export const decodeText = (bytes: Buffer): string =>
   decodeBytes(bytes)
     .replace(/^(?:\uFEFF|ï»¿)+/, "")

@@ -132,12 +132,36 @@ function syntaxProblems(document: Document, counter: LineCounter): Problem[] {
   }));
 }
 
+/** Text copied from a web page has no-break spaces, which YAML does not take for indentation or after a key. */
+const withPlainSpaces = (text: string): string =>
+  text.replace(/^[ \u00a0-]*(?:"?[\w$]{1,64}"?:[ \u00a0]*)?/gm, (start) => start.replaceAll("\u00a0", " "));
+
+/** Lines from other languages, which the parser would blame on something else. */
+const FOREIGN_LINES: readonly (readonly [RegExp, string])[] = [
+  [/^\s*```/, "this is a Markdown fence; remove the line"],
+  [/^\s*\/[/*]/, "a comment starts with #"],
+  [/^(?:<{7}|={7}|>{7})(?: |$)/, "this marks a merge conflict; resolve it"],
+];
+
+function foreignLines(text: string): Problem[] | undefined {
+  const problems = text.split("\n").flatMap((line, i) => {
+    const [, message] = FOREIGN_LINES.find(([pattern]) => pattern.test(line)) ?? [];
+    return message === undefined ? [] : [{ path: [], line: i + 1, message }];
+  });
+  return problems.length > 0 ? problems : undefined;
+}
+
 /** Reads YAML or JSON. Throws a ConfigError for a fault in the syntax. */
 export function readYaml(text: string, file?: string): YamlFile {
   const lineCounter = new LineCounter();
-  const document = parseDocument(text, { schema: "failsafe", uniqueKeys: false, prettyErrors: false, lineCounter });
+  const document = parseDocument(withPlainSpaces(text), {
+    schema: "failsafe",
+    uniqueKeys: false,
+    prettyErrors: false,
+    lineCounter,
+  });
   const faults = syntaxProblems(document, lineCounter);
-  if (faults.length > 0) throw new ConfigError(faults, file);
+  if (faults.length > 0) throw new ConfigError(foreignLines(text) ?? faults, file);
   const converter = new Converter(lineCounter, file);
   const value = converter.convert(document.contents, []);
   const lineOf = (path: Path): number =>

@@ -52,6 +52,7 @@ describe("a file as people save it", () => {
     ["controllers:", "Controllers:"],
     ["requireHomed: true", "require_homed: yes"],
     ["console: false", "console: Off"],
+    ["      - name: X", "\u00a0\u00a0    -\u00a0name:\u00a0X"],
     ["Neg", "neg"],
     ["Neg", "1"],
     ["0.00005", "5e-05"],
@@ -61,6 +62,11 @@ describe("a file as people save it", () => {
     ["192.0.2.10", "192.0.2.10:4001"],
   ])("%j may be written %j", (clean, written) => {
     expect(read(CLEAN.replace(clean, written))).toEqual(read(CLEAN));
+  });
+
+  test("Windows's dashes and quotes are kept", () => {
+    const saved = Buffer.from(CLEAN.replace("45° mirror", "\x93M1\x94 \x96 45°"), "latin1");
+    expect(load(saved).controllers[0].axes[0].desc).toBe("“M1” – 45°");
   });
 
   test("text that looks like a number or a flag stays as written", () => {
@@ -90,6 +96,9 @@ describe("what is ambiguous gets its file, line and cause", () => {
     ["        dir", "\tdir", /^ioc.yaml:12: a tab is used for indentation/],
     ["dir: Neg", "mres: 1", /^ioc.yaml:12: .*mres: duplicate key: it is also on line 11/],
     ["dir: Neg", "MRES: 1", /^ioc.yaml:12: .*MRES: duplicate key/],
+    ["controllers:", "```yaml\ncontrollers:", /^ioc.yaml:1: this is a Markdown fence/],
+    ["controllers:", "// hutch A\ncontrollers:", /^ioc.yaml:1: a comment starts with #/],
+    [CLEAN, "# nothing yet", /^ioc.yaml:1: the config is empty/],
     ["mres:", "mers:", /^ioc.yaml:11: .*unknown key; did you mean "mres"/],
     ["mres:", "velocity:", /^ioc.yaml:11: .*did you mean "velo"/],
     ["192.0.2.10", "192.0.2.010", /^ioc.yaml:3: .*no leading zeros/],
