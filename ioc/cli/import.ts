@@ -23,18 +23,20 @@ function write(text: string, { output, force }: ImportFlags): void {
 async function runImport(paths: readonly string[], flags: ImportFlags): Promise<void> {
   if (!flags.force && existsSync(flags.output)) throw alreadyThere(flags.output);
   const { configText, importPaths, reportText, summary } = await import("../import/index.js");
-  const { plan, notes } = importPaths(paths);
+  const { plan, notes, leftOut } = importPaths(paths);
   process.stdout.write(reportText(plan, notes, flags.verbose === true));
   if (plan === undefined) {
     const cause =
       notes.length > 0
         ? "the report above says what was skipped, and why"
         : "give the IOC's folder, with its st.cmd or ioc.yaml and its databases";
-    throw new Error(`nothing was imported, since no motor of a Turbo PMAC was found in ${paths.join(", ")}; ${cause}`);
+    throw new Error(
+      `nothing was imported, since no usable motor of a Turbo PMAC was found in ${paths.join(", ")}; ${cause}`,
+    );
   }
-  write(configText(plan), flags);
+  write(configText(plan, notes), flags);
   process.stdout.write(
-    `\nWrote ${flags.output}: ${summary(plan)}. Rehearse it with: pmac-ioc run ${flags.output} --sim\n`,
+    `\nWrote ${flags.output}: ${summary(plan, leftOut)}. Rehearse it with: pmac-ioc run ${flags.output} --sim\n`,
   );
 }
 

@@ -4,9 +4,10 @@ import { decimal } from "../../db/parse.js";
 import { readHost, splitAddress } from "../config/addresses.js";
 import { homingBar } from "./homing.js";
 import { hasMacro } from "./macros.js";
-import { MotorFields, reportUnsupported, type Settings, Unreadable } from "./motor-fields.js";
-import type { Note, Place, Tell } from "./notes.js";
-import type { Driver, OldIoc, OldRecord } from "./old-ioc.js";
+import { MotorFields, type Settings, Unreadable } from "./motor-fields.js";
+import { BULK, type Note, type Place, type Tell } from "./notes.js";
+import { DOUBTFUL, type Driver, type OldIoc, type OldRecord } from "./old-ioc.js";
+import { reportUnsupported } from "./unsupported.js";
 
 /** The controller's keys that say how to reach it. */
 export interface Connection {
@@ -72,9 +73,8 @@ function obstacle(ioc: OldIoc, port: string): string | undefined {
     return ioc.root === undefined ? undefined : "This motor belongs to another driver: no PMAC is set up on its port";
   const kind = ioc.links.get(driver.link)?.kind;
   if (kind === "ssh") return "Power PMAC is not supported, only Turbo PMAC";
-  return kind === undefined || kind === "serial"
-    ? "This PMAC has no network port: VME and local serial lines are not supported"
-    : undefined;
+  if (kind === undefined) return `No network port named ${driver.link} is set up for this PMAC; VME is not supported`;
+  return kind === "serial" ? "This PMAC is on a local serial line, which is not supported" : undefined;
 }
 
 function scaleOf(ioc: OldIoc, record: OldRecord, driver: Driver | undefined, motor: number, tell: Tell): number {
@@ -114,12 +114,12 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
   const out = fields.get("OUT")?.value ?? "";
   const type = fields.get("DTYP")?.value.trim() ?? "";
   const [, port = "", address = "0"] = /^\s*@asyn\s*\(\s*([^,\s)]+)(?:[,\s]+([^,\s)]+))?/i.exec(out) ?? [];
+  const reason = port === "" || hasMacro(port) ? undefined : obstacle(ioc, port);
+  if (reason !== undefined) return reason;
   const unset = [name, out, type].find((text) => hasMacro(text) || text.includes("{{"));
   if (unset !== undefined) throw new Unreadable(place, `a macro in ${unset} has no value`);
   if (type.toLowerCase() !== "asynmotor" || port === "")
     return "This motor belongs to another driver: it is not an asynMotor";
-  const reason = obstacle(ioc, port);
-  if (reason !== undefined) return reason;
   const motor = decimal(address);
   if (motor === undefined || !Number.isInteger(motor) || motor < 1 || motor > 32) {
     throw new Unreadable(place, `its address is ${address}, and a PMAC's motors are 1 to 32`);
@@ -127,7 +127,9 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
   const notes: Note[] = [];
   const tell: Tell = (kind, at, subject, why) => notes.push({ kind, place: at, subject, reason: why });
   const driver = ioc.drivers.get(port);
-  const settings = new MotorFields(record, tell).convert(scaleOf(ioc, record, driver, motor, tell));
+  const held = (decimal(ioc.find(`${name}:USER:SDIS`)?.fields.get("VAL")?.value) ?? 0) !== 0;
+  const settings = new MotorFields(record, tell).convert(scaleOf(ioc, record, driver, motor, tell), held);
+  for (const doubt of ioc.instances.get(place)?.doubts ?? []) tell("review", place, `${name}: ${doubt}`, DOUBTFUL);
   reportUnsupported(record, tell);
   reportUnusedMacros(ioc, record, tell);
   const encoder = driver?.encoders.get(motor);
@@ -142,7 +144,7 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
   const bar = barred(record, port);
   if (bar !== undefined) {
     settings.home = "none";
-    tell("review", place, name, bar);
+    tell("review", place, bar.plc ? `${name}: PLC ${bar.plc}` : name, bar.reason);
   }
   const aliases = record.aliases.filter((alias) => !hasMacro(alias) && !alias.includes("{{"));
   return { name, motor, settings, aliases, place, ioc, port, connection: connect(ioc, port, record, tell), notes };
@@ -164,7 +166,7 @@ function reportOtherRecords(ioc: OldIoc): void {
   }
   for (const [place, [first, ...rest]] of byPlace) {
     const more = rest.length > 0 ? ` and ${rest.length} more` : "";
-    ioc.tell("skipped", place, `${first?.name} (${first?.type})${more}`, "Records other than motors are not imported");
+    ioc.tell("skipped", place, `${first?.name} (${first?.type})${more}`, BULK.records);
   }
 }
 

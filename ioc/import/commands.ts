@@ -1,11 +1,17 @@
 /** What each start-up command that concerns a PMAC adds to an IOC. Nothing is run. */
 import { settingOf } from "./autosave.js";
-import type { Place } from "./notes.js";
+import { refersTo } from "./macros.js";
+import type { NoteKind, Place } from "./notes.js";
 import type { Driver, Link, OldIoc } from "./old-ioc.js";
 
 type Command = (ioc: OldIoc, words: readonly string[], place: Place) => void;
 
 const driver = (link: string, place: Place): Driver => ({ link, place, scales: new Map(), encoders: new Map() });
+
+/** The shell parts words at a comma, and would take 0,5 for 0. Joined again, it is refused as ambiguous. */
+function lastArgument([value = "", next = ""]: readonly string[]): string {
+  return /^[+-]?\d+$/.test(value) && /^\d+$/.test(next) ? `${value},${next}` : value;
+}
 
 const link =
   (kind: Link["kind"]): Command =>
@@ -24,8 +30,8 @@ const driverOf = (ioc: OldIoc, name: string): Driver | undefined =>
 
 const perMotor =
   (table: "scales" | "encoders"): Command =>
-  (ioc, [name = "", motor = "", value = ""], place) => {
-    const found = driverOf(ioc, name);
+  (ioc, [name = "", motor = "", ...rest], place) => {
+    const [found, value] = [driverOf(ioc, name), lastArgument(rest)];
     if (found !== undefined && /^\d+$/.test(motor)) found[table].set(Number(motor), { value, place });
     else
       ioc.tell(
@@ -43,8 +49,26 @@ const pollPeriod =
     if (found !== undefined) found[key] = ms;
   };
 
-const setVariable: Command = (ioc, [name = "", value = ""]) => ioc.environment.set(name, value);
-const restore: Command = (ioc, [file = ""], place) => ioc.restoreFiles.set(file, place);
+const setVariable: Command = (ioc, [name = "", ...rest], place) => {
+  const value = lastArgument(rest);
+  if (!refersTo(value, name)) ioc.environment.set(name, value);
+  else ioc.tell("skipped", place, name, "This variable is set from itself, a macro loop, so it has no value here");
+};
+
+const restore =
+  (pass: 0 | 1): Command =>
+  (ioc, [name = ""], place) =>
+    ioc.restores.push({ name, pass, place });
+
+const leftOut =
+  (kind: NoteKind, reason: string): Command =>
+  (ioc, words, place) =>
+    ioc.tell(kind, place, words.join(", "), reason);
+
+const SENT = "The script sends this to a device at start-up. If that is the PMAC, save the setting in the controller";
+
+/** Axes come from their records, and coordinate systems are reported by theirs. */
+const ignore: Command = () => {};
 
 // biome-ignore format: one row for each command
 const TABLE: Record<string, Command> = {
@@ -74,9 +98,19 @@ const TABLE: Record<string, Command> = {
   pmacSetMovingPollPeriod: pollPeriod("movingMs"),
   pmacSetIdlePollPeriod: pollPeriod("idleMs"),
   pmacCreateCsGroup: (ioc, [, , name = ""], place) => ioc.tell("skipped", place, name, "Coordinate-system groups are not supported"),
-  set_pass0_restoreFile: restore,
-  set_pass1_restoreFile: restore,
-  dbpf: (ioc, [pv = "", value = ""], place) => ioc.puts.push(settingOf(pv, value, place)),
+  pmacDisableLimitsCheck: leftOut("skipped", "Disabled limit switches are never flagged here, so this check needs no turning off"),
+  pmacCreateAxis: ignore, pmacCreateAxes: ignore, pmacDebug: ignore, pmacMonitorVariables: ignore, pmacVmeConfig: ignore,
+  pmacAsynConfig: ignore, pmacAsynCoordCreate: ignore, pmacCreateCSAxis: ignore, pmacCreateCSAxes: ignore,
+  pmacCsGroupAddAxis: ignore, pmacNoCsVelocity: ignore, pmacSetCoordStepsPerUnit: ignore, pmacSetDefaultCoordSteps: ignore,
+  pmacSetCoordMovingPollPeriod: ignore, pmacSetCoordIdlePollPeriod: ignore,
+  asynOctetWrite: leftOut("review", SENT),
+  asynOctetWriteRead: leftOut("review", SENT),
+  asynUploadFile: leftOut("review", SENT),
+  asSetFilename: leftOut("review", "Access security rules are not imported; say who may move motors under access"),
+  seq: leftOut("skipped", "Sequencer programs are not imported"),
+  set_pass0_restoreFile: restore(0),
+  set_pass1_restoreFile: restore(1),
+  dbpf: (ioc, [pv = "", ...rest], place) => ioc.puts.push(settingOf(pv, lastArgument(rest), place)),
 };
 
 /** By their names in lower case. */

@@ -1,10 +1,10 @@
 /** Decides which files make up which IOC, and reads them. */
 import { basename, dirname } from "node:path";
 import { ConfigError } from "../config/problems.js";
-import { parseAutosave } from "./autosave.js";
 import { isIbek, readIbek } from "./ibek.js";
-import type { Place, Tell } from "./notes.js";
-import { Layer, OldIoc } from "./old-ioc.js";
+import { BULK, isBulk, startOf, type Tell } from "./notes.js";
+import { OldIoc } from "./old-ioc.js";
+import { applySettings } from "./saved.js";
 import { Shell } from "./script.js";
 import { closeness, type Sources } from "./sources.js";
 import { isSubstitutions } from "./substitutions.js";
@@ -15,11 +15,9 @@ type Kind = "ibek" | "script" | "records" | "saved";
 const KINDS: readonly (readonly [RegExp, Kind])[] = [
   [/\.ya?ml$/i, "ibek"],
   [/\.(?:cmd|src|boot|iocsh)$/i, "script"],
-  [/\.(?:db|vdb|template|substitutions?|subst|subs)$/i, "records"],
+  [/\.(?:db|vdb|template|substitutions?|subst|subs|sub)$/i, "records"],
   [/\.sav$/i, "saved"],
 ];
-
-const startOf = (file: string): Place => ({ file, line: 1 });
 
 /** For a file that was named on the command line, whatever it is called. */
 function kindByContent(text: string): Kind {
@@ -50,33 +48,49 @@ function classify(sources: Sources, tell: Tell): Record<Kind, string[]> {
     attempt(file, tell, () => {
       const text = sources.read(file);
       if (kind !== "ibek" || (isIbek(text) && /pmac|motor/i.test(text))) files[kind].push(file);
-      else if (isIbek(text)) tell("skipped", startOf(file), "", "This IOC has no PMAC");
+      else if (isIbek(text)) tell("skipped", startOf(file), "", BULK.noPmac);
     });
   }
   return files;
 }
 
-function readRoots(sources: Sources, files: Record<Kind, string[]>): OldIoc[] {
+function readRoots(sources: Sources, files: Record<Kind, string[]>, tell: Tell): OldIoc[] {
   const usual = (file: string): number => Number(basename(file) === "st.cmd");
   const iocs: OldIoc[] = [];
+  const broken = new Map<OldIoc, ConfigError>();
   const isPartOfAnother = (root: string): boolean => iocs.some((ioc) => ioc.root !== root && ioc.files.has(root));
   for (const root of [...files.ibek, ...files.script.toSorted((a, b) => usual(b) - usual(a))]) {
     if (isPartOfAnother(root)) continue;
     const ioc = new OldIoc(root);
     const shell = new Shell(sources, ioc, dirname(root));
-    if (files.ibek.includes(root)) readIbek(sources.read(root), root, shell, ioc);
-    else shell.runFile(root, startOf(root));
     iocs.push(ioc);
+    try {
+      if (files.ibek.includes(root)) readIbek(sources.read(root), root, shell, ioc);
+      else shell.runFile(root, startOf(root));
+    } catch (error) {
+      if (!(error instanceof ConfigError) || ioc.hasPmac() || sources.given.includes(root)) throw error;
+      broken.set(ioc, error);
+    }
   }
-  return iocs.filter((ioc) => !isPartOfAnother(ioc.root ?? ""));
+  // A fault in one of a folder's other IOCs need not end the import of its PMACs.
+  for (const [{ root = "" }, error] of broken) {
+    const isApart = (ioc: OldIoc): boolean => ioc.hasPmac() && dirname(ioc.root ?? "") !== dirname(root);
+    if (!iocs.some(isApart) || (files.ibek.includes(root) && sources.read(root).includes("pmac."))) throw error;
+    tell("review", startOf(root), error.message, "This IOC cannot be read, so any PMAC that it sets up is missing");
+  }
+  return iocs.filter((ioc) => !broken.has(ioc) && !isPartOfAnother(ioc.root ?? ""));
 }
 
-const nearestIoc = (iocs: readonly OldIoc[], file: string): OldIoc | undefined =>
-  iocs.toSorted((a, b) => closeness(b.root ?? "", file) - closeness(a.root ?? "", file))[0];
+/** By folder, and then by name, for a folder of x.st.cmd, x.ioc.subst, y.st.cmd and so on. */
+function nearestIoc(iocs: readonly OldIoc[], file: string): OldIoc | undefined {
+  const stem = (path: string): string | undefined => basename(path).split(".")[0];
+  const rank = ({ root = "" }: OldIoc): number => 2 * closeness(root, file) + Number(stem(root) === stem(file));
+  return iocs.toSorted((a, b) => rank(b) - rank(a))[0];
+}
 
 /** Databases that no script loads are taken when they were named, or when their IOC would otherwise have no motor. */
 function addLooseRecords(sources: Sources, iocs: readonly OldIoc[], files: readonly string[], tell: Tell): void {
-  const controlling = iocs.filter((ioc) => ioc.drivers.size > 0);
+  const controlling = iocs.filter((ioc) => ioc.hasPmac());
   const motorless = new Set(iocs.filter((ioc) => ioc.motors().length === 0));
   const rowsFirst = (file: string): number => Number(isSubstitutions(sources.read(file)));
   const templates = new Set<string>();
@@ -102,68 +116,27 @@ function addLooseRecords(sources: Sources, iocs: readonly OldIoc[], files: reado
   }
 }
 
-function restore(sources: Sources, ioc: OldIoc, file: string): void {
-  const backup = sources.at(`${file}B`, ["."]);
-  const whole = parseAutosave(sources.read(file), file);
-  const settings = whole ?? (backup === undefined ? undefined : parseAutosave(sources.read(backup), backup));
-  if (whole === undefined) {
-    const outcome = settings === undefined ? "so its values were not used" : "so its .savB backup was used";
-    ioc.tell("review", startOf(file), "", `This autosave file is incomplete, having no <END> line, ${outcome}`);
-  }
-  let taken = 0;
-  for (const setting of settings ?? []) {
-    const before = ioc.override(setting, Layer.SAVED);
-    if (before !== false) taken++;
-    if (
-      before &&
-      before.layer === Layer.SAVED &&
-      before.value !== setting.value &&
-      ioc.find(setting.record)?.type === "motor"
-    ) {
-      const subject = `${setting.record}.${setting.field}: ${setting.value}, not ${before.value}`;
-      ioc.tell("review", setting.place, subject, "Two saved values disagree, and the later one was taken");
-    }
-  }
-  const source = startOf(settings?.[0]?.place.file ?? file);
-  if (taken > 0)
-    ioc.tell("assumed", source, `${taken} values`, "Saved values are the live settings, so they won over the database");
-  else if (settings !== undefined)
-    ioc.tell("skipped", source, "", "No value in this autosave file is for a record of this IOC");
-}
-
-function applySettings(sources: Sources, ioc: OldIoc, savedFiles: readonly string[]): void {
-  const named = [...ioc.restoreFiles].flatMap(([name, place]) => {
-    const file = sources.nearest(name, place.file, false);
-    if (file === undefined)
-      ioc.tell(
-        "review",
-        place,
-        name,
-        "This autosave file was not found; the live offsets, limits and speeds may differ",
-      );
-    return file ?? [];
-  });
-  const others = savedFiles.filter((file) => !named.includes(file));
-  const wanted = others.filter((file) => named.length === 0 || sources.given.includes(file));
-  for (const file of new Set([...named, ...wanted])) restore(sources, ioc, file);
-  for (const file of others.filter((other) => !wanted.includes(other))) {
-    const concerns = parseAutosave(sources.read(file), file)?.some(({ record }) => ioc.find(record)?.type === "motor");
-    if (concerns)
-      ioc.tell("review", startOf(file), "", "The script does not restore this autosave file; to use it, name it too");
-  }
-  for (const put of ioc.puts) {
-    if (ioc.find(put.record)?.type !== "motor")
-      ioc.tell("skipped", put.place, put.record, "This put is not to a motor");
-    ioc.override(put, Layer.PUT);
-  }
+/** Of an IOC beside those with PMACs, only its motors are of interest, and whatever may have hidden a PMAC. */
+function abridge(ioc: OldIoc): void {
+  const kept = ioc.notes.filter(({ kind, reason }) => kind !== "assumed" && !isBulk(reason));
+  ioc.notes.splice(0, ioc.notes.length, ...kept.map((note) => ({ ...note, kind: "skipped" as const })));
+  for (const [name, { type }] of ioc.records) if (type !== "motor") ioc.records.delete(name);
+  ioc.tell("skipped", startOf(ioc.root ?? ""), "", BULK.noPmac);
 }
 
 /** One entry for each start-up script or ibek file; or a single one, when there are only databases. */
 export function gather(sources: Sources, tell: Tell): OldIoc[] {
   const files = classify(sources, tell);
-  const roots = readRoots(sources, files);
+  const roots = readRoots(sources, files, tell);
   const iocs = roots.length > 0 ? roots : [new OldIoc(undefined)];
   addLooseRecords(sources, iocs, files.records, tell);
-  for (const ioc of iocs) if (ioc.motors().length > 0) applySettings(sources, ioc, files.saved);
+  const others = iocs.some((ioc) => ioc.hasPmac()) ? iocs.filter((ioc) => !ioc.hasPmac()) : [];
+  for (const ioc of others) abridge(ioc);
+  applySettings(
+    sources,
+    iocs.filter((ioc) => !others.includes(ioc)),
+    files.saved,
+    tell,
+  );
   return iocs;
 }

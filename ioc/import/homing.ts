@@ -1,6 +1,5 @@
 /** Finds the axes that must not be given a plain home search. */
 import { decimal } from "../../db/parse.js";
-import type { Place } from "./notes.js";
 import type { OldIoc, OldRecord } from "./old-ioc.js";
 
 interface HomingPlc {
@@ -8,7 +7,8 @@ interface HomingPlc {
   readonly prefix: string;
   /** The driver's or the link's port; empty when it is unknown. */
   readonly port: string;
-  readonly place: Place;
+  /** Empty when it is unknown. */
+  readonly plc: string;
 }
 
 const HIDDEN = "The site hides homing for this axis, so it has home: none";
@@ -18,20 +18,31 @@ const PERHAPS = "A homing PLC on this controller names no axis and may home this
 
 function homingPlcs(ioc: OldIoc): HomingPlc[] {
   const instances = [...ioc.instances.values()]
-    .filter(({ template, macro }) => /home/i.test(template) && macro("PLC") !== "")
-    .map(({ macro, place }) => ({ prefix: macro("P") || macro("SYS") + macro("DEV"), port: macro("PORT"), place }));
+    // A list of homing PLCs that is absent may have covered any axis.
+    .filter(({ template, macro, absent }) => /hom(?:e|ing)/i.test(template) && (absent || macro("PLC") !== ""))
+    .map(({ macro }) => ({
+      prefix: macro("P") || macro("SYS") + macro("DEV"),
+      port: macro("PORT"),
+      plc: macro("PLC"),
+    }));
   // In a database that has been expanded, only the records are left to go by.
-  const expanded = [...ioc.records.values()].flatMap(({ name, place }) => {
-    const [, prefix] = /^(.+?):?(?:HM:HOME|HM:STATE|Cmd:Home-Cmd)$/.exec(name) ?? [];
+  const expanded = [...ioc.records.values()].flatMap(({ name }) => {
+    const [, prefix] = /^(.+?):?(?:HM:HOME|HM:STATE|(?:Start|Abort):Home-Cmd)$/.exec(name) ?? [];
     return prefix === undefined || instances.some((known) => known.prefix === prefix)
       ? []
-      : [{ prefix, port: "", place }];
+      : [{ prefix, port: "", plc: "" }];
   });
   return [...instances, ...expanded];
 }
 
+export interface Bar {
+  readonly reason: string;
+  /** The number of the PLC that homes it; empty when that is unknown. */
+  readonly plc?: string | undefined;
+}
+
 /** Gives, for a motor on a driver's port, why it may not search for home; undefined when it may. */
-export function homingBar(ioc: OldIoc): (motor: OldRecord, port: string) => string | undefined {
+export function homingBar(ioc: OldIoc): (motor: OldRecord, port: string) => Bar | undefined {
   const plcs = homingPlcs(ioc);
   const sibling = (motor: OldRecord, suffix: string, field: string): string | undefined =>
     ioc.find(motor.name + suffix)?.fields.get(field)?.value;
@@ -44,9 +55,12 @@ export function homingBar(ioc: OldIoc): (motor: OldRecord, port: string) => stri
   const isKnown = (port: string): boolean => ioc.drivers.has(port) || ioc.links.has(port);
   return (motor, port) => {
     const visible = sibling(motor, ":HOMEVIS", "VAL");
-    if (visible !== undefined && decimal(visible) !== 1 && !/^(?:visible|yes|true)$/i.test(visible)) return HIDDEN;
-    if (plcs.some((plc) => covers(plc, motor)) || !motor.name.startsWith(homePrefix(motor) ?? "")) return BY_PLC;
+    if (visible !== undefined && decimal(visible) !== 1 && !/^(?:visible|yes|true)$/i.test(visible))
+      return { reason: HIDDEN };
+    const [own, other] = plcs.filter((plc) => covers(plc, motor));
+    if (own !== undefined || !motor.name.startsWith(homePrefix(motor) ?? ""))
+      return { reason: BY_PLC, plc: other === undefined ? own?.plc : undefined };
     const ports = [port, ioc.drivers.get(port)?.link];
-    return unclaimed.some((plc) => !isKnown(plc.port) || ports.includes(plc.port)) ? PERHAPS : undefined;
+    return unclaimed.some((plc) => !isKnown(plc.port) || ports.includes(plc.port)) ? { reason: PERHAPS } : undefined;
   };
 }

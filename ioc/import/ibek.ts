@@ -4,7 +4,7 @@ import { decimal } from "../../db/parse.js";
 import { ConfigError } from "../config/problems.js";
 import { isMap, readFlag } from "../config/values.js";
 import { readYaml } from "../config/yaml.js";
-import { failure, type Place } from "./notes.js";
+import { BULK, failure, type Place } from "./notes.js";
 import type { OldIoc } from "./old-ioc.js";
 import type { Shell } from "./script.js";
 
@@ -16,6 +16,8 @@ interface Translation {
   /** A start-up command, and the keys that are its arguments. */
   readonly command?: readonly [name: string, ...keys: string[]];
   readonly template?: string;
+  /** The autosave files that it restores, in order. */
+  readonly restores?: readonly string[];
 }
 
 const controller = (link: string, moving: string, idle: string): Translation => ({
@@ -37,7 +39,8 @@ const TRANSLATIONS: ReadonlyMap<string, Translation> = new Map(Object.entries<Tr
   "pmac.cs": { command: ["pmacCreateCS", "NAME"] },
   "pmac.pmaccreatecsgroup": { command: ["pmacCreateCsGroup", "CONTROLLER", "GROUPNUMBER", "GROUPNAME"] },
   "pmac.pmaccsgroupaddaxis": {},
-  "pmac.pmacdisablelimitscheck": {},
+  "pmac.pmacdisablelimitscheck": { command: ["pmacDisableLimitsCheck", "CONTROLLER", "AXIS"] },
+  "pmac.pmacvmeconfig": {},
   "pmac.pmacsetaxisscale": { command: ["pmacSetAxisScale", "CONTROLLER", "AXIS", "SCALE"] },
   "pmac.pmacsetopenloopencoderaxis": { command: ["pmacSetOpenLoopEncoderAxis", "CONTROLLER", "AXIS", "ENCODER_AXIS"] },
   "pmac.dls_pmac_asyn_motor": { defaults: MOTOR, template: "dls_pmac_asyn_motor.template" },
@@ -46,10 +49,13 @@ const TRANSLATIONS: ReadonlyMap<string, Translation> = new Map(Object.entries<Tr
   "pmac.autohome": { defaults: { PORT: "{{ PmacController }}" }, template: "autohome.template" },
   "deviocstats.iocadminsoft": { template: "iocAdminSoft.db" },
   "epics.epicsenvset": { command: ["epicsEnvSet", "NAME", "VALUE"] },
+  "autosave.autosave": { restores: ["autosave_positions.sav", "autosave_settings.sav"] },
   "epics.dbpf": { command: ["dbpf", "PV", "VALUE"] },
 }));
 
-const SHELL_ENTITIES = /^epics\.(?:post)?startupcommand$/;
+const SHELL_ENTITIES = /^epics\.(?:(?:post)?startupcommand|prebootcommandset)$/;
+const UNKNOWN_MOTOR =
+  "This kind of entity is unknown and may make motors; to import them, name the st.cmd and ioc.subst that ibek wrote";
 const MAX_JINJA_DEPTH = 8;
 const MAX_VALUE = 10_000;
 
@@ -124,9 +130,13 @@ function apply(entity: Entity, place: Place, shell: Shell, ioc: OldIoc): void {
   const translation = TRANSLATIONS.get(type.toLowerCase());
   if (SHELL_ENTITIES.test(type.toLowerCase())) {
     for (const line of (entity.get("COMMAND") ?? "").split("\n")) shell.runLine(line, place);
-  } else if (translation === undefined)
-    ioc.tell("skipped", place, type, "This kind of entity is not a PMAC or one of its motors");
-  const { command, template } = translation ?? {};
+  } else if (translation === undefined) {
+    const motorlike = entity.has("MRES") || entity.has("ENTITY") || /pmac.*motor/i.test(type);
+    const name = `${entity.get("P") ?? ""}${entity.get("M") ?? ""} (${type})`.trim();
+    ioc.tell("skipped", place, motorlike ? name : type, motorlike ? UNKNOWN_MOTOR : BULK.entity);
+  }
+  const { command, template, restores = [] } = translation ?? {};
+  for (const name of restores) shell.run("set_pass0_restoreFile", [name], place);
   if (isSet(entity, "IS_CS", false)) ioc.coordinatePorts.add(entity.get("PORT") ?? "");
   if (command !== undefined)
     shell.run(
@@ -150,6 +160,8 @@ export function readIbek(text: string, file: string, shell: Shell, ioc: OldIoc):
     return { place, entity: new Map([...Object.entries(defaults), ...own]) };
   });
   const top = entityOf(value, { file, line: 1 });
+  if (!Array.isArray(listed) && listed)
+    throw failure({ file, line: lineOf(["entities"]) }, 'expected a list; start each entity with "- "');
   const named = new Map(
     entities.flatMap(({ entity }) => (entity.has("NAME") ? [[entity.get("NAME") ?? "", entity] as const] : [])),
   );

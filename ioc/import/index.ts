@@ -12,6 +12,8 @@ export interface Imported {
   /** Undefined when nothing could be imported; the notes say why. */
   readonly plan: Plan | undefined;
   readonly notes: readonly Note[];
+  /** How many motor records were read and did not become axes. */
+  readonly leftOut: number;
 }
 
 function importAll(paths: readonly string[]): Imported {
@@ -20,7 +22,9 @@ function importAll(paths: readonly string[]): Imported {
   const iocs = gather(new Sources(paths), tell);
   const plan = makePlan(iocs.flatMap(findAxes), tell);
   const axes = plan?.controllers.flatMap((controller) => controller.axes) ?? [];
-  return { plan, notes: [...iocs.flatMap((ioc) => ioc.notes), ...general, ...axes.flatMap((axis) => axis.notes)] };
+  const notes = [...iocs.flatMap((ioc) => ioc.notes), ...general, ...axes.flatMap((axis) => axis.notes)];
+  const motors = new Set(iocs.flatMap((ioc) => ioc.motors().map(({ name }) => name)));
+  return { plan, notes, leftOut: motors.size - axes.length };
 }
 
 /** Throws, with file and line, for an include cycle, a macro loop, broken syntax or a file past a limit. */

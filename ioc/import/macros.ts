@@ -30,22 +30,38 @@ function findStop(text: string, from: number, stops: string, quotes = ""): numbe
   return text.length;
 }
 
-/** Reads `A=1, B="x, y"`. `strays` are the items that have no `=`. */
-export function parseDefinitions(text: string): {
+/** Whether a value holds the macro that it is the value of, as in `P=$(P)`. */
+export const refersTo = (value: string, name: string): boolean =>
+  value.includes(`$(${name})`) || value.includes(`\${${name}}`);
+
+/** Later values win, as in EPICS. `repeated` says which names had two values. */
+export function define(pairs: readonly (readonly [string, string])[]): {
   readonly definitions: Map<string, string>;
-  readonly strays: string[];
+  readonly repeated: string[];
 } {
   const definitions = new Map<string, string>();
+  const repeated: string[] = [];
+  for (const [name, value] of pairs) {
+    const before = definitions.get(name) ?? value;
+    if (before !== value) repeated.push(`${name} is given twice, as ${before} and then as ${value}`);
+    definitions.set(name, value);
+  }
+  return { definitions, repeated };
+}
+
+/** Reads `A=1, B="x, y"`. `strays` are the items that have no `=`. */
+export function parseDefinitions(text: string): ReturnType<typeof define> & { readonly strays: string[] } {
+  const pairs: [string, string][] = [];
   const strays: string[] = [];
   for (let from = 0; from < text.length; ) {
     const end = findStop(text, from, ",", `"'`);
     const item = text.slice(from, end).trim();
     const equals = item.indexOf("=");
-    if (equals > 0) definitions.set(item.slice(0, equals).trim(), item.slice(equals + 1).trim());
+    if (equals > 0) pairs.push([item.slice(0, equals).trim(), item.slice(equals + 1).trim()]);
     else if (item !== "") strays.push(item);
     from = end + 1;
   }
-  return { definitions, strays };
+  return { ...define(pairs), strays };
 }
 
 export interface ExpandOptions {

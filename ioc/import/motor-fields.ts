@@ -1,6 +1,5 @@
 /** A motor record's fields as an axis's settings, with the adjustments that the record makes to itself at start-up. */
 import { type MotorField, motorField, SETTING_NAMES } from "../../db/motor/fields.js";
-import { decimal } from "../../db/parse.js";
 import { readField } from "../config/values.js";
 import { hasMacro } from "./macros.js";
 import type { NoteKind, Place, Tell } from "./notes.js";
@@ -24,8 +23,10 @@ const COSMETIC = new Set(["DESC", "EGU", "PREC", "MDEL", "ADEL"]);
 const ALWAYS = new Set(["egu", "mres", "dir", "off", "dhlm", "dllm"]);
 /** The EPICS record takes 0 in these to mean "work it out". */
 const ZERO_IS_UNSET = ["velo", "jvel", "jar", "accs", "rdbd", "twv", "bacc"];
+/** The record raises these to their least value. RDBD is often given MRES's value, sign and all. */
+const NEGATIVE_IS_UNSET = ["rdbd", "vbas", "vmax", "jvel", "hvel", "bvel"];
 /** Speeds in revolutions a second, which set their twins when they are not 0. */
-const REVOLUTION_SPEEDS = { S: "velo", SBAS: "vbas", SMAX: "vmax", SBAK: "bvel" } as const;
+export const REVOLUTION_SPEEDS = { S: "velo", SBAS: "vbas", SMAX: "vmax", SBAK: "bvel" } as const;
 
 /** Drops the binary noise of a product or a quotient. */
 const tidy = (value: number): number => Number(value.toPrecision(15));
@@ -41,20 +42,22 @@ export class MotorFields {
     private readonly tell: Tell,
   ) {}
 
-  /** `scale` is the record's steps for each count. Throws Unreadable. */
-  convert(scale: number): Settings {
+  /** `scale` is the record's steps for each count; `held` says that another record disables it. Throws Unreadable. */
+  convert(scale: number, held: boolean): Settings {
     for (const name of SETTING_NAMES) {
       const value = this.read(name, motorField(name));
       if (value !== undefined) this.settings[name.toLowerCase()] = value;
     }
     this.resolution(scale);
+    this.dropNegatives();
     for (const key of ZERO_IS_UNSET) if (this.settings[key] === 0) delete this.settings[key];
     this.speeds();
     this.ramps();
     this.limits();
     this.settings.egu ??= "";
     this.settings.rtry ??= 10;
-    if (this.number("DISP") !== 0 || this.number("DISA") === (this.number("DISV") || 1)) this.settings.able = "Disable";
+    if (held || this.number("DISP") !== 0 || this.number("DISA") === (this.number("DISV") || 1))
+      this.settings.able = "Disable";
     if (this.settings.able === "Disable")
       this.note("review", "ABLE", "", "The record was disabled, so it has able: Disable");
     return this.withoutDefaults();
@@ -135,13 +138,25 @@ export class MotorFields {
     }
   }
 
+  private dropNegatives(): void {
+    for (const key of NEGATIVE_IS_UNSET.filter((one) => this.get(one) < 0)) {
+      this.note(
+        "assumed",
+        key,
+        `${key} ${this.get(key)}`,
+        "The motor record discards a negative value here, so it is left out",
+      );
+      this.settings[key] = 0;
+    }
+  }
+
   private speeds(): void {
     const [vbas, vmax] = [this.get("vbas"), this.get("vmax")];
     const lowest = vmax > 0 ? Math.min(vbas, vmax) : vbas;
     for (const key of ["vbas", "velo", "jvel", "hvel", "bvel"]) {
       const speed = this.get(key);
       const allowed = Math.max(lowest, vmax > 0 ? Math.min(speed, vmax) : speed);
-      if (speed <= 0 || allowed === speed) continue;
+      if (speed < 0 || (speed === 0 && key !== "velo") || allowed === speed) continue;
       this.settings[key] = allowed;
       this.note(
         "assumed",
@@ -161,15 +176,22 @@ export class MotorFields {
   private ramps(): void {
     const { settings, record } = this;
     const chosen = /^(?:1|accs)$/i.test(record.fields.get("ACCU")?.value ?? "");
-    if (this.get("accs") > 0 && (chosen || this.get("accl") === 0 || this.layer("accs") > this.layer("accl")))
+    const [velo, vbas, accs] = [this.get("velo"), this.get("vbas"), this.get("accs")];
+    const agree = about(accs * this.get("accl"), velo > vbas ? velo - vbas : velo);
+    // At start-up the record works ACCL out from any ACCS.
+    if (accs > 0 && (this.get("accl") === 0 || (agree ? chosen : this.layer("accs") >= this.layer("accl")))) {
+      if (!agree && this.get("accl") !== 0 && !chosen)
+        this.note(
+          "review",
+          "ACCS",
+          `ACCL ${settings.accl}`,
+          "ACCL disagrees with ACCS, which wins, as in the motor record",
+        );
       delete settings.accl;
-    else {
+    } else {
       const accl = settings.accl === undefined ? 0.2 : this.get("accl") || 0.1;
       if (accl !== settings.accl)
         this.note("assumed", "ACCL", `accl ${accl}`, "ACCL is not set, so it is the motor record's default");
-      if (this.get("accs") > 0 && !about(this.get("accs"), (this.get("velo") - this.get("vbas")) / accl)) {
-        this.note("review", "ACCS", `ACCS ${settings.accs}`, "ACCL and ACCS disagree, and ACCL was taken");
-      }
       settings.accl = accl;
       delete settings.accs;
     }
@@ -225,34 +247,5 @@ export class MotorFields {
       return value !== undefined && (value !== usual || ALWAYS.has(key)) ? [[key, value]] : [];
     });
     return Object.fromEntries(entries);
-  }
-}
-
-/** Fields that we do not honour, with the values at which they do nothing. Empty and 0 do nothing in any of them. */
-// biome-ignore format: a table reads better in rows
-const UNSUPPORTED: ReadonlyMap<string, readonly string[]> = new Map(Object.entries({
-  FRAC: ["1"], RMOD: ["default"], SPDB: [], PCOF: [], ICOF: [], DCOF: [], INIT: [], PREM: [], POST: [], URIP: ["no", "false"],
-  OMSL: ["supervisory"], DOL: [], RLNK: [], STOO: [], DINP: [], FLNK: [], SDIS: [], LOCK: ["no"], ASG: ["default"],
-  RHLM: [], RLLM: [], SPMG: ["go", "3"],
-}));
-
-/** Reports each field that changed how the old record behaved and has no counterpart. */
-export function reportUnsupported({ name, fields }: OldRecord, tell: Tell): void {
-  for (const [field, { value, place, layer }] of fields) {
-    const plain = String(decimal(value) ?? value.trim().toLowerCase());
-    const neutral = UNSUPPORTED.get(field);
-    if (field === "NTM" && ["0", "no", "false"].includes(plain)) {
-      tell("review", place, name, "NTM was No; here a new target always acts at once");
-    } else if (neutral !== undefined && !["", "0", ...neutral].includes(plain)) {
-      const effect =
-        field === "SDIS" ? ", so no interlock that is wired to it will hold the axis" : " and was left out";
-      tell("review", place, `${name}: ${value}`, `${field} is not supported${effect}`);
-    } else if (
-      layer === Layer.PUT &&
-      !motorField(field)?.setting &&
-      !["UREV", "SREV", "DISP", ...Object.keys(REVOLUTION_SPEEDS)].includes(field)
-    ) {
-      tell("review", place, `${name}.${field} ${value}`, "This put at start-up is not a setting, and is left out");
-    }
   }
 }

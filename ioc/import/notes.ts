@@ -16,6 +16,19 @@ export interface Note {
   readonly reason: string;
 }
 
+/** Reasons that concern no motor and come by the hundred, so that the report may cut their lists short. */
+export const BULK = {
+  absent: "This file was not found, so its records are left out",
+  records: "Records other than motors are not imported",
+  entity: "This kind of entity is not a PMAC or one of its motors",
+  put: "This put is not to a motor",
+  noPmac: "This IOC has no PMAC",
+} as const;
+
+export const isBulk = (reason: string): boolean => Object.values<string>(BULK).includes(reason);
+
+export const startOf = (file: string): Place => ({ file, line: 1 });
+
 export type Tell = (kind: NoteKind, place: Place, subject: string, reason: string) => void;
 
 /** What ends an import: an include cycle, a macro loop, a limit passed. */

@@ -1,7 +1,10 @@
 /** What one existing IOC's files add up to. */
 import type { Setting } from "./autosave.js";
 import type { ParsedDatabase, ParsedRecord } from "./database.js";
+import { define } from "./macros.js";
 import type { Note, Place, Tell } from "./notes.js";
+
+export const DOUBTFUL = "This may be a slip. It was read as EPICS reads it, so check the axis's values";
 
 /** Later layers win: the database, then autosave, then puts after iocInit. */
 export const Layer = { DATABASE: 0, SAVED: 1, PUT: 2 } as const;
@@ -46,8 +49,19 @@ export interface Driver {
 export interface Instance {
   readonly template: string;
   readonly place: Place;
+  /** Neither the template nor a stand-in for it was found. */
+  readonly absent: boolean;
+  /** What may be a slip in its macros. */
+  readonly doubts: readonly string[];
   /** Empty when the macro has no value. */
   macro(name: string): string;
+}
+
+/** An autosave file that the IOC restores. Pass 1 comes later than pass 0, and wins. */
+export interface Restore {
+  readonly name: string;
+  readonly pass: 0 | 1;
+  readonly place: Place;
 }
 
 export class OldIoc {
@@ -61,7 +75,9 @@ export class OldIoc {
   readonly records = new Map<string, OldRecord>();
   /** By the row or command, which is also the place of the records that it made. */
   readonly instances = new Map<Place, Instance>();
-  readonly restoreFiles = new Map<string, Place>();
+  readonly restores: Restore[] = [];
+  /** Where the script has autosave keep its files. */
+  saveFolder: string | undefined;
   readonly puts: Setting[] = [];
   /** Every file that it has read. */
   readonly files = new Set<string>();
@@ -73,6 +89,10 @@ export class OldIoc {
   readonly tell: Tell = (kind, place, subject, reason) => {
     this.notes.push({ kind, place, subject, reason });
   };
+
+  hasPmac(): boolean {
+    return this.drivers.size + this.cards.size > 0;
+  }
 
   motors(): OldRecord[] {
     return [...this.records.values()].filter(({ type }) => type === "motor");
@@ -98,6 +118,10 @@ export class OldIoc {
       if (record.type === "*") record.type = type;
       else if (type !== "*" && type !== record.type) continue;
       record.fault ??= fault;
+      if (record.type === "motor") {
+        const { repeated } = define(fields.map((field) => [field.name, field.value]));
+        for (const twice of repeated) this.tell("review", origin ?? place, `${name}: ${twice}`, DOUBTFUL);
+      }
       for (const field of fields) {
         record.fields.set(field.name, { value: field.value, place: origin ?? field.place, layer: Layer.DATABASE });
       }

@@ -4,7 +4,7 @@ import { Document, type Node, type YAMLMap, type YAMLSeq } from "yaml";
 import { escapeVariables } from "../config/printable.js";
 import { CONFIG_VERSION } from "../config/schema.js";
 import type { FoundAxis } from "./axes.js";
-import type { Note, NoteKind, Place } from "./notes.js";
+import { isBulk, type Note, type NoteKind, type Place } from "./notes.js";
 import { axisEntry, type Plan, type PlannedController } from "./plan.js";
 
 const SHOWN_FOR_EACH_REASON = 40;
@@ -30,6 +30,9 @@ const comment = (lines: readonly string[]): string => lines.map((line) => ` ${on
 /** The keys that people look for come first. */
 const LEADING_KEYS = ["name", "motor", "desc", "egu", "prec", "mres", "dir", "off", "dllm", "dhlm", "velo", "accl"];
 
+const concerns = ({ name }: FoundAxis, { kind, subject }: Note): boolean =>
+  kind === "review" && subject.startsWith(name);
+
 function axisNode(document: Document, axis: FoundAxis): Node {
   const entry = axisEntry(axis);
   const keys = new Set([...LEADING_KEYS.filter((key) => key in entry), ...Object.keys(entry)]);
@@ -37,45 +40,72 @@ function axisNode(document: Document, axis: FoundAxis): Node {
   const node = document.createNode(Object.fromEntries([...keys].map((key) => [key, value(entry[key])]))) as YAMLMap;
   const aliases = node.get("aliases", true) as YAMLSeq | undefined;
   if (aliases !== undefined) aliases.flow = true;
-  const reviews = axis.notes.filter(({ kind, subject }) => kind === "review" && subject.startsWith(axis.name));
-  node.commentBefore = comment([
-    `From ${placeText(axis.place)}`,
-    ...new Set(reviews.map(({ reason }) => `Check: ${reason}`)),
-  ]);
+  const checks = axis.notes
+    .filter((note) => concerns(axis, note))
+    .map(({ subject, reason }) => {
+      const detail = subject.startsWith(`${axis.name}: `) ? subject.slice(axis.name.length + 2) : subject;
+      return `Check: ${reason}${detail === axis.name ? "" : ` (${detail})`}`;
+    });
+  node.commentBefore = comment([`From ${placeText(axis.place)}`, ...new Set(checks)]);
   return node;
 }
 
 function controllerNode(document: Document, { name, connection, axes }: PlannedController): Node {
   const sorted = axes.toSorted((a, b) => a.motor - b.motor);
-  const node = document.createNode({ name, ...connection, axes: sorted.map((axis) => axisNode(document, axis)) });
+  const nodes = sorted.map((axis, i) => Object.assign(axisNode(document, axis), { spaceBefore: i > 0 }));
+  const node = document.createNode({ name, ...connection, axes: nodes });
   const advice = connection.sim ? ["Check: the files gave no address; put host in place of sim"] : [];
   node.commentBefore = comment([`The asyn port ${axes[0].port}`, ...advice]);
   return node;
 }
 
-export function configText(plan: Plan): string {
+/** What to check that belongs to no one axis stands at the top, since the file outlives the report. */
+export function configText(plan: Plan, notes: readonly Note[] = []): string {
+  const axes = plan.controllers.flatMap((controller) => controller.axes);
+  const shown = new Set(axes.flatMap((axis) => axis.notes.filter((note) => concerns(axis, note))));
+  const general = section(
+    "review",
+    notes.filter((note) => !shown.has(note)),
+    false,
+  ).slice(0, -1);
   const document = new Document(null, { aliasDuplicateObjects: false });
-  const controllers = plan.controllers.map((controller) => controllerNode(document, controller));
+  const controllers = plan.controllers.map((controller, i) =>
+    Object.assign(controllerNode(document, controller), { spaceBefore: i > 0 }),
+  );
   document.contents = document.createNode({ version: CONFIG_VERSION, iocPrefix: plan.iocPrefix, controllers });
   document.commentBefore = comment([
     "Written by pmac-ioc import. Rehearse it with: pmac-ioc run THIS-FILE --sim",
     "Stop the old IOC before you run it for real: both would drive the same motors under the same names.",
     "It serves this machine alone until you set bind, and access.caWrite for other machines' puts.",
+    ...(general.length > 0 ? ["", ...general] : []),
   ]);
   return document.toString({ lineWidth: 0, flowCollectionPadding: false });
 }
 
-function section(kind: NoteKind, notes: readonly Note[], verbose: boolean): string[] {
-  const byReason = new Map<string, Set<string>>();
-  for (const { place, subject, reason } of notes.filter((note) => note.kind === kind)) {
-    const line = oneLine(subject === "" ? placeText(place) : `${placeText(place)}: ${subject}`);
-    byReason.set(reason, (byReason.get(reason) ?? new Set<string>()).add(line));
+/** One line for each subject in each file: `file:3,4,7: subject`. */
+function linesFor(notes: readonly Note[]): string[] {
+  const groups = new Map<string, { readonly note: Note; readonly lines: Set<number> }>();
+  for (const note of notes) {
+    const key = `${note.place.file}\n${note.subject}`;
+    const group = groups.get(key) ?? { note, lines: new Set() };
+    groups.set(key, group);
+    group.lines.add(note.place.line);
   }
-  const groups = [...byReason].flatMap(([reason, lines]) => {
-    // Whatever concerns a motor is always listed in full.
-    const brief = !verbose && /^Records other|not found, so its|^This kind of entity/.test(reason);
-    const shown = [...lines].slice(0, brief ? SHOWN_FOR_EACH_REASON : undefined);
-    const more = lines.size > shown.length ? [`and ${lines.size - shown.length} more; --verbose lists them`] : [];
+  return [...groups.values()].map(({ note: { place, subject }, lines }) =>
+    oneLine(`${shortPath(place.file)}:${[...lines].join(",")}${subject === "" ? "" : `: ${subject}`}`),
+  );
+}
+
+function section(kind: NoteKind, notes: readonly Note[], verbose: boolean): string[] {
+  const byReason = new Map<string, Note[]>();
+  for (const note of notes.filter((one) => one.kind === kind))
+    if (byReason.get(note.reason)?.push(note) === undefined) byReason.set(note.reason, [note]);
+  // Whatever concerns a motor comes after the bulk, and is always listed in full.
+  const reasons = [...byReason].sort(([a], [b]) => Number(isBulk(b)) - Number(isBulk(a)));
+  const groups = reasons.flatMap(([reason, alike]) => {
+    const lines = linesFor(alike);
+    const shown = lines.slice(0, !verbose && isBulk(reason) ? SHOWN_FOR_EACH_REASON : undefined);
+    const more = lines.length > shown.length ? [`and ${lines.length - shown.length} more; --verbose lists them`] : [];
     return [`  ${oneLine(reason)}:`, ...[...shown, ...more].map((line) => `    ${line}`)];
   });
   return groups.length === 0 ? [] : [HEADINGS[kind], ...groups, ""];
@@ -98,7 +128,8 @@ export const reportText = (plan: Plan | undefined, notes: readonly Note[], verbo
     ...section("review", notes, verbose),
   ].join("\n");
 
-export function summary({ controllers }: Plan): string {
+export function summary({ controllers }: Plan, leftOut: number): string {
   const axes = controllers.reduce((sum, controller) => sum + controller.axes.length, 0);
-  return `${count(axes, "axis", "axes")} on ${count(controllers.length, "controller", "controllers")}`;
+  const rest = leftOut > 0 ? `; ${count(leftOut, "other motor record was", "other motor records were")} skipped` : "";
+  return `${count(axes, "axis", "axes")} on ${count(controllers.length, "controller", "controllers")}${rest}`;
 }

@@ -13,8 +13,10 @@ function declaredPrefix({ ioc, port }: FoundAxis): string | undefined {
   const candidates = [...ioc.instances.values()]
     .filter(
       ({ template, macro }) =>
-        /^(?:pmacController|pmacStatus|dls_pmac_asyn_motor)\./i.test(template) && ports.includes(macro("PORT")),
+        /^(?:pmacController|pmacStatus|asynComm|dls_pmac_asyn_motor)\./i.test(template) &&
+        ports.includes(macro("PORT")),
     )
+    .sort((a, b) => Number(/^asynComm/i.test(a.template)) - Number(/^asynComm/i.test(b.template)))
     .map(({ template, macro }) => {
       if (macro("SYS") !== "") return `${macro("SYS")}{${macro("PMAC")}}`;
       return template.startsWith("dls") ? macro("PMAC") : macro("P") + macro("R") || macro("DEVICE");

@@ -1,11 +1,11 @@
 /** Follows an IOC's start-up script. */
-import { dirname, resolve } from "node:path";
+import { basename, dirname, join } from "node:path";
 import { COMMANDS } from "./commands.js";
-import { type Definitions, hasMacro, parseDefinitions, type Scopes } from "./macros.js";
+import { type Definitions, hasMacro, parseDefinitions, refersTo, type Scopes } from "./macros.js";
 import type { Place } from "./notes.js";
 import type { OldIoc } from "./old-ioc.js";
-import { baseName, type Sources } from "./sources.js";
-import { Loader } from "./templates.js";
+import { baseName, follow, type Sources, topOf } from "./sources.js";
+import { Loader, UNREADABLE_ROW } from "./templates.js";
 import { linesOf } from "./tokens.js";
 
 /** Macros that Diamond's build puts before commands. Read as for Linux. */
@@ -47,6 +47,13 @@ export function splitWords(line: string): string[] {
   return words;
 }
 
+/** A command's macros. The shell has expanded them, so P=$(P) is left only when P has no value. */
+function macrosOf(text: string): ReturnType<typeof parseDefinitions> {
+  const parsed = parseDefinitions(text);
+  for (const [name, value] of parsed.definitions) if (refersTo(value, name)) parsed.definitions.delete(name);
+  return parsed;
+}
+
 export class Shell {
   readonly loader: Loader;
   private folder: string;
@@ -63,7 +70,10 @@ export class Shell {
   runFile(file: string, from: Place, scopes: Scopes = []): void {
     this.ioc.files.add(file);
     this.sources.within(file, from, () => {
-      for (const { text, place } of linesOf(this.sources.read(file), file)) this.runLine(text, place, scopes);
+      for (const { text, place } of linesOf(this.sources.read(file), file)) {
+        if (/^\s*exit\s*(?:\(\s*\))?\s*(?:#|$)/.test(text)) return;
+        this.runLine(text, place, scopes);
+      }
     });
   }
 
@@ -74,41 +84,57 @@ export class Shell {
       place,
     );
     const [name = "", ...words] = splitWords(line);
+    const known = COMMANDS.has(name.toLowerCase()) || /^(?:<|dbLoad|iocsh)/i.test(name);
     if (hasMacro(name) && MATTERS.test(line)) {
       this.ioc.tell("review", place, name, "This command was not followed, because the macro before it has no value");
+    } else if (known && /[“”‘’]/.test(line.replace(/"[^"]*"|#.*/g, ""))) {
+      this.ioc.tell("review", place, name, 'This command was not followed, because it has curly quotes; write "');
     } else this.run(name, words, place, scopes);
   }
 
   run(name: string, words: readonly string[], place: Place, scopes: Scopes = []): void {
     const [first = "", second = ""] = words;
     const command = name.toLowerCase();
-    if (command === "cd") this.folder = hasMacro(first) ? this.home : resolve(this.folder, first);
-    else if (command === "<" || command === "iocshload")
-      this.include(first, place, [parseDefinitions(second).definitions, ...scopes]);
+    const inner = (): Scopes => [macrosOf(second).definitions, ...scopes];
+    if (command === "cd") this.folder = this.folderAt(first) ?? this.home;
+    else if (command === "set_savefile_path") this.ioc.saveFolder = this.folderAt(join(first, second));
+    else if (command === "<" || command === "iocshload") this.include(first, place, inner());
+    else if (command === "iocshcmd" || command === "iocshrun")
+      this.sources.within(`${name} ${first}`, place, () => this.runLine(first, place, inner()));
     else if (command === "dbloadrecords" || command === "dbloadtemplate") this.load(first, second, place);
-    else COMMANDS.get(command)?.(this.ioc, words, place);
+    else if (COMMANDS.has(command)) COMMANDS.get(command)?.(this.ioc, words, place);
+    else if (/^(?:drv)?pmac[a-z]\w*$/.test(command) && !command.endsWith("registerrecorddevicedriver"))
+      this.ioc.tell("review", place, name, "This PMAC command is unknown, so whatever it sets is missing");
+  }
+
+  private folderAt(path: string): string | undefined {
+    const folder = follow(hasMacro(path) ? this.home : this.folder, path);
+    return hasMacro(folder) ? undefined : folder;
+  }
+
+  /** Where a relative name may lead. The top comes last, for when `cd` named a path that only the site has. */
+  private folders(): string[] {
+    return [this.folder, this.home, topOf(join(this.home, "st.cmd"))];
   }
 
   private include(name: string, place: Place, scopes: Scopes): void {
-    const folders = [this.folder, dirname(place.file)];
     const pathList = PATH_LISTS.test(baseName(name));
     const file =
-      this.sources.at(name, folders) ?? (pathList ? undefined : this.sources.nearest(name, place.file, false));
+      this.sources.at(name, [this.folder, dirname(place.file)]) ??
+      (pathList ? undefined : this.sources.nearest(name, place.file, false));
     if (file !== undefined) this.runFile(file, place, scopes);
     else if (!pathList)
       this.ioc.tell("review", place, name, "This script was not found, so whatever it sets up is missing");
+    // The build would have named the IOC after its folder there.
+    else if (basename(dirname(this.home)) === "iocBoot" && !this.ioc.environment.has("IOC"))
+      this.ioc.environment.set("IOC", basename(this.home));
   }
 
   private load(name: string, macros: string, place: Place): void {
-    const { definitions, strays } = parseDefinitions(macros);
+    const { definitions, strays, repeated } = macrosOf(macros);
     const digits = strays.find((stray) => /^\d/.test(stray));
-    if (digits === undefined) this.loader.load(name, [definitions], { place, folders: [this.folder, this.home] });
-    else
-      this.ioc.tell(
-        "skipped",
-        place,
-        `the comma before ${digits} is ambiguous; write numbers with a decimal point`,
-        "This row cannot be read",
-      );
+    const cause = `the comma before ${digits} is ambiguous; write numbers with a decimal point`;
+    if (digits !== undefined) this.ioc.tell("skipped", place, cause, UNREADABLE_ROW);
+    else this.loader.load(name, [definitions], { place, folders: this.folders(), doubts: repeated });
   }
 }

@@ -1,6 +1,6 @@
 /** The files that an import may draw on, and how a name in a script leads to one of them. */
 import { type Dirent, readdirSync, type Stats, statSync } from "node:fs";
-import { basename, dirname, extname, join, resolve, sep } from "node:path";
+import { basename, dirname, extname, join, parse, resolve, sep } from "node:path";
 import { ConfigError } from "../config/problems.js";
 import { readText } from "../config/text-file.js";
 import { failure, type Place } from "./notes.js";
@@ -8,7 +8,7 @@ import { failure, type Place } from "./notes.js";
 export const MAX_ENTRIES = 100_000;
 export const MAX_WORK = 100_000_000;
 /** How far a search goes around a file that was named alone, which may lie in a home folder. */
-const MAX_NEIGHBOURS = 5000;
+const MAX_NEIGHBOURS = 20_000;
 const MAX_NESTING = 32;
 /** A line costs this much beyond its characters, so that a flood of short lines is bounded too. */
 const LINE_COST = 50;
@@ -53,8 +53,14 @@ export function closeness(a: string, b: string): number {
 }
 
 /** An IOC's top: the folder above `iocBoot` or `db`, or else the file's own. */
-const topOf = (file: string): string =>
-  dirname(file).replace(/[\\/](?:iocBoot(?:[\\/][^\\/]+)?|db|\w+App[\\/]Db)$/, "") || sep;
+export const topOf = (file: string): string =>
+  dirname(file).replace(/[\\/](?:iocBoot(?:[\\/][^\\/]+){0,2}|db|\w+App[\\/]Db)$/, "") || sep;
+
+/** Where a path leads from a folder of an IOC. The build's macros for the IOC's top seldom have a value here. */
+export function follow(folder: string, path: string): string {
+  const [, rest] = /^\$[({](?:TOP|INSTALL)[)}](.*)/.exec(path) ?? [];
+  return rest === undefined ? resolve(folder, path) : join(topOf(join(folder, "st.cmd")), rest);
+}
 
 export const baseName = (name: string): string =>
   name.slice(Math.max(name.lastIndexOf("/"), name.lastIndexOf("\\")) + 1);
@@ -72,8 +78,11 @@ export class Sources {
   readonly given: string[] = [];
   /** Below a folder that was named on the command line. */
   readonly found: string[] = [];
+  /** The tops of the IOCs that what was named is a part of. Their files are read only when something asks for them. */
+  private readonly tops = new Set<string>();
   private byName: Map<string, string[]> | undefined;
   private readonly texts = new Map<string, string>();
+  private readonly searches = new Map<string, string | undefined>();
   private readonly open: string[] = [];
   private work = 0;
 
@@ -88,6 +97,8 @@ export class Sources {
           path,
         );
       if (!stats.isDirectory()) this.given.push(resolve(path));
+      const top = topOf(stats.isDirectory() ? resolve(path, "st.cmd") : resolve(path));
+      if (top !== resolve(path)) this.tops.add(top);
       for (const file of files) this.found.push(file);
     }
   }
@@ -100,7 +111,7 @@ export class Sources {
 
   /** Where `name` leads from one of the folders, if that is a file. */
   at(name: string, folders: readonly string[]): string | undefined {
-    return folders.map((folder) => resolve(folder, name)).find((path) => stat(path)?.isFile());
+    return folders.map((folder) => follow(folder, name)).find((path) => stat(path)?.isFile());
   }
 
   /**
@@ -108,11 +119,23 @@ export class Sources {
    * from the site. With `builds`, the source of a build product will do.
    */
   nearest(name: string, from: string, builds: boolean): string | undefined {
-    const names = builds ? standIns(baseName(name)) : [baseName(name)];
-    // What lies nearer to a namesake of `from` belongs to another IOC.
-    const namesakes = this.named(basename(from));
+    // An x.substitutions that leads to a module's x.db is not its source, and neither is another IOC's.
+    const stem = (path: string): string => parse(baseName(path)).name;
+    const names =
+      builds && !this.open.some((file) => stem(file) === stem(name)) ? standIns(baseName(name)) : [baseName(name)];
+    const key = [from, ...names].join("\n");
+    if (!this.searches.has(key)) this.searches.set(key, this.search(names, from));
+    return this.searches.get(key);
+  }
+
+  private search(names: readonly string[], from: string): string | undefined {
+    // What lies nearer to a namesake of `from`, or in another boot folder than its own, belongs to another IOC.
+    const rivals = [
+      ...this.named(basename(from)),
+      ...(/[\\/]iocBoot[\\/].+[\\/]/.test(from) ? this.named("st.cmd") : []),
+    ];
     const isOurs = (file: string): boolean =>
-      this.given.includes(file) || namesakes.every((other) => closeness(other, file) <= closeness(from, file));
+      this.given.includes(file) || rivals.every((other) => closeness(other, file) <= closeness(from, file));
     const candidates = names.flatMap((base) => this.named(base)).filter((file) => file !== from && isOurs(file));
     const rank = (file: string): number =>
       this.given.includes(file)
@@ -150,7 +173,7 @@ export class Sources {
 
   private index(): Map<string, string[]> {
     if (this.byName !== undefined) return this.byName;
-    const beside = [...new Set(this.given.map(topOf))].flatMap((top) => walk(top, MAX_NEIGHBOURS).files);
+    const beside = [...this.tops].flatMap((top) => walk(top, MAX_NEIGHBOURS).files);
     this.byName = new Map();
     for (const file of new Set([...this.given, ...this.found, ...beside])) {
       const name = basename(file).toLowerCase();

@@ -21,20 +21,27 @@ const DIAMOND_BASIC =
     SDIS: "$(P)$(M):SDIS.VAL",
   }) +
   record("ao", "$(P)$(M):SCALE", { VAL: "$(SCALE=1)" }) +
+  record("ai", "$(P)$(M):USER:SDIS", { VAL: "0" }) +
   record("bo", "$(P)$(M):HOMEVIS", { VAL: "$(HOMEVIS=1)" });
 
 const DIAMOND_HOMING = record("bi", "$(P)$(M):HOMING", { INP: "$(HOME=$(P)):HM:HOMING" });
 
-const MOTOR_MODULE_BASIC = record("motor", "$(P)$(M)", {
-  ...fromMacros("DESC DTYP DIR VELO VBAS ACCL BDST BVEL BACC MRES PREC EGU DHLM DLLM INIT ACCU=0"),
+const MODULE_FIELDS = {
+  ...fromMacros("DESC DTYP DIR VELO VBAS ACCL BDST BVEL BACC MRES PREC EGU DHLM DLLM INIT= ACCU=0"),
   OUT,
   TWV: "1",
-});
+};
+const MODULE_BASIC = record("motor", "$(P)$(M)", MODULE_FIELDS);
+const MODULE_FULL = record("motor", "$(P)$(M)", { ...MODULE_FIELDS, ...fromMacros("RTRY=10") });
 
 export const STOCK_TEMPLATES: ReadonlyMap<string, string> = new Map([
   ["basic_asyn_motor.template", DIAMOND_BASIC],
   ["dls_pmac_asyn_motor.template", `${DIAMOND_BASIC}${DIAMOND_HOMING}alias("$(P)$(M)", "$(PMAC):M$(ADDR)")`],
+  ["dls_pmac_asyn_motor_no_coord.template", DIAMOND_BASIC + DIAMOND_HOMING],
   ["dls_pmac_cs_asyn_motor.template", DIAMOND_BASIC],
   ["eloss_kill_autohome_records.template", DIAMOND_HOMING],
-  ["basic_asyn_motor.db", MOTOR_MODULE_BASIC],
+  ["basic_asyn_motor.db", MODULE_BASIC],
+  ["basic_asyn_motor_model2.db", MODULE_BASIC],
+  ["asyn_motor.db", MODULE_FULL],
+  ["asyn_motor_model2.db", MODULE_FULL],
 ]);

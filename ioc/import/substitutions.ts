@@ -1,5 +1,6 @@
 /** Reads a substitutions file, in the pattern form and in the assignment form. */
-import type { Definitions } from "./macros.js";
+import { parse } from "node:path";
+import { type Definitions, define } from "./macros.js";
 import { failure, type Place } from "./notes.js";
 import { Cursor, linesOf, type Token, tokenize, unquote } from "./tokens.js";
 
@@ -9,8 +10,8 @@ export interface Row {
   readonly macros: Definitions;
   readonly globals: Definitions;
   readonly place: Place;
-  /** The row has more values than its pattern has names. */
-  readonly surplus: boolean;
+  /** What EPICS accepts in the row, though it may well be a slip. */
+  readonly doubts: readonly string[];
   /** Why the row's values cannot be trusted to be in their columns. */
   readonly fault: string | undefined;
 }
@@ -19,7 +20,7 @@ const MAX_GLOBALS = 1000;
 
 export const isSubstitutions = (text: string): boolean => {
   const first = text.split("\n").find((line) => !/^\s*(?:#|$)/.test(line)) ?? "";
-  return /^\s*(?:file|global)(?:[\s"{]|$)/i.test(first);
+  return /^\s*(?:(?:file|global|pattern)(?:[\s"{]|$)|\{)/i.test(first);
 };
 
 /** The tokens between `{` and `}`. */
@@ -53,8 +54,10 @@ function commaNumber(tokens: readonly Token[]): string | undefined {
     : `the comma in ${tokens[at]?.text},${tokens[at + 2]?.text} is ambiguous; write numbers with a decimal point`;
 }
 
-function readAssignments(tokens: readonly Token[]): Pick<Row, "macros" | "surplus" | "fault"> {
-  const macros = new Map<string, string>();
+type Values = Pick<Row, "macros" | "doubts" | "fault">;
+
+function readAssignments(tokens: readonly Token[]): Values {
+  const pairs: [string, string][] = [];
   let fault: string | undefined;
   const cursor = new Cursor(tokens);
   for (let name = cursor.next(); name !== undefined; name = cursor.next()) {
@@ -66,16 +69,18 @@ function readAssignments(tokens: readonly Token[]): Pick<Row, "macros" | "surplu
       continue;
     }
     const empty = cursor.peek()?.kind === "mark" || cursor.peek(1)?.text === "=";
-    macros.set(unquote(name), empty ? "" : (cursor.next()?.text ?? ""));
+    pairs.push([unquote(name), empty ? "" : (cursor.next()?.text ?? "")]);
   }
-  return { macros, surplus: false, fault };
+  const { definitions, repeated } = define(pairs);
+  return { macros: definitions, doubts: repeated, fault };
 }
 
-function readValues(tokens: readonly Token[], names: readonly string[]): Pick<Row, "macros" | "surplus" | "fault"> {
+function readValues(tokens: readonly Token[], names: readonly string[]): Values {
   const values = tokens.filter(isValue);
-  const surplus = values.length > names.length;
-  const macros = new Map(values.slice(0, names.length).map((value, i) => [names[i] ?? "", value.text]));
-  return { macros, surplus, fault: surplus ? commaNumber(tokens) : undefined };
+  const { definitions, repeated } = define(values.slice(0, names.length).map(({ text }, i) => [names[i] ?? "", text]));
+  const uneven = values.length === names.length ? [] : [`it has ${values.length} values for ${names.length} names`];
+  const fault = values.length > names.length ? commaNumber(tokens) : undefined;
+  return { macros: definitions, doubts: [...uneven, ...repeated], fault };
 }
 
 /** Throws a ConfigError where the file's structure is broken. */
@@ -93,10 +98,14 @@ export function parseSubstitutions(text: string, file: string): Row[] {
   };
   for (let start = cursor.peek(); start !== undefined; start = cursor.peek()) {
     if (takeGlobals(start)) continue;
+    // The build expands the rows of x.substitutions that are in no block against x.template.
+    const bare = rows.length === 0 && /^(?:pattern|\{)$/i.test(start.text);
     const name = cursor.take("file") ? cursor.next() : undefined;
-    if (name === undefined || !cursor.take("{")) throw failure(start.place, 'expected file "name" { or global {');
+    if (!bare && (name === undefined || !cursor.take("{")))
+      throw failure(start.place, 'expected file "name" { or global {');
+    const template = name === undefined ? `${parse(file).name}.template` : unquote(name);
     let names: string[] | undefined;
-    while (!cursor.take("}")) {
+    while (bare ? cursor.peek() !== undefined : !cursor.take("}")) {
       const at = cursor.peek();
       if (at === undefined) throw failure(start.place, "this block's closing } is missing");
       if (takeGlobals(at) || cursor.take(",")) continue;
@@ -106,7 +115,7 @@ export function parseSubstitutions(text: string, file: string): Row[] {
       }
       const tokens = readBraces(cursor, at);
       const values = names === undefined ? readAssignments(tokens) : readValues(tokens, names);
-      rows.push({ template: unquote(name), globals, place: at.place, ...values });
+      rows.push({ template, globals, place: at.place, ...values });
     }
   }
   return rows;

@@ -1,10 +1,10 @@
 /** Loads databases, templates and substitutions files into an IOC. */
-import { dirname } from "node:path";
+import { dirname, relative } from "node:path";
 import { parseDatabase } from "./database.js";
 import { expand, parseDefinitions, type Scopes } from "./macros.js";
-import type { Place } from "./notes.js";
+import { BULK, type Place, startOf } from "./notes.js";
 import type { OldIoc } from "./old-ioc.js";
-import { baseName, type Sources } from "./sources.js";
+import { baseName, type Sources, topOf } from "./sources.js";
 import { STOCK_TEMPLATES } from "./stock.js";
 import { isSubstitutions, parseSubstitutions } from "./substitutions.js";
 import { type Line, linesOf } from "./tokens.js";
@@ -13,12 +13,16 @@ import { type Line, linesOf } from "./tokens.js";
 export interface Request {
   readonly place: Place;
   readonly folders: readonly string[];
+  readonly doubts?: readonly string[];
 }
 
+/** What looking for a file counts as, in characters, so that rows that lead to more rows are bounded too. */
+const LOAD_COST = 2000;
 const STOCK = "stock:";
 const DIRECTIVE = /^\s*(include|substitute)\s+"((?:[^"\\]|\\.)*)"/;
-const ABSENT = "This file was not found, so its records are left out";
 const ABSENT_MOTORS = "These look like motors, but their template was not found; add it to the import";
+const ABSENT_INCLUDE = "This included file was not found, so whatever it sets is missing";
+export const UNREADABLE_ROW = "This row cannot be read";
 
 export class Loader {
   constructor(
@@ -41,21 +45,24 @@ export class Loader {
 
   /** Loads what a script's command or a substitutions row names. */
   load(name: string, scopes: Scopes, request: Request): void {
-    const { place } = request;
+    const { place, doubts = [] } = request;
     const macro = (key: string): string => this.expandLine(`$(${key}=)`, scopes, place);
-    this.ioc.instances.set(place, { template: baseName(name), place, macro });
+    this.sources.spend(LOAD_COST, place);
     const file = this.locate(name, request);
+    this.ioc.instances.set(place, { template: baseName(name), place, absent: file === undefined, doubts, macro });
     if (file !== undefined) return this.loadFile(file, scopes, request);
-    const motorlike = macro("ADDR") !== "" && (macro("MRES") !== "" || macro("M") !== "");
+    const motorlike = ["MRES", "UREV"].some((key) => macro(key) !== "") || (macro("ADDR") !== "" && macro("M") !== "");
     this.ioc.tell(
       "skipped",
       place,
       motorlike ? `${macro("P")}${macro("M")} (${name})` : name,
-      motorlike ? ABSENT_MOTORS : ABSENT,
+      motorlike ? ABSENT_MOTORS : BULK.absent,
     );
   }
 
   loadFile(file: string, scopes: Scopes, request: Request): void {
+    if (this.text(file).trim() === "")
+      this.ioc.tell("review", startOf(file), "", "This file is empty, so its records are missing");
     if (isSubstitutions(this.text(file))) return this.loadRows(file, scopes, request);
     const origin = scopes.some((scope) => scope.size > 0) ? request.place : undefined;
     const database = parseDatabase(this.expandTemplate(file, scopes, request, origin));
@@ -85,7 +92,7 @@ export class Loader {
       });
     const include = (name: string, place: Place): void => {
       const included = this.locate(name, { place, folders: [dirname(place.file), ...request.folders] });
-      if (included === undefined) this.ioc.tell("skipped", place, name, ABSENT);
+      if (included === undefined) this.ioc.tell("review", place, name, ABSENT_INCLUDE);
       else insert(included, place);
     };
     insert(file, request.place);
@@ -95,21 +102,10 @@ export class Loader {
   private loadRows(file: string, scopes: Scopes, request: Request): void {
     const folders = [...request.folders, dirname(file)];
     this.sources.within(file, request.place, () => {
-      for (const { template, macros, globals, place, surplus, fault } of parseSubstitutions(this.text(file), file)) {
-        if (fault !== undefined) this.ioc.tell("skipped", place, fault, "This row cannot be read");
-        else
-          this.load(this.expandLine(template, [this.ioc.environment], place), [macros, globals, ...scopes], {
-            place,
-            folders,
-          });
-        if (surplus && fault === undefined) {
-          this.ioc.tell(
-            "review",
-            place,
-            template,
-            "This row has more values than its pattern; check that each is in its column",
-          );
-        }
+      for (const { template, macros, globals, place, doubts, fault } of parseSubstitutions(this.text(file), file)) {
+        const name = this.expandLine(template, [this.ioc.environment], place);
+        if (fault === undefined) this.load(name, [macros, globals, ...scopes], { place, folders, doubts });
+        else this.ioc.tell("skipped", place, fault, UNREADABLE_ROW);
       }
     });
   }
@@ -138,8 +134,8 @@ export class Loader {
     } else if (file !== undefined && file !== direct && !this.ioc.files.has(file)) {
       this.ioc.tell(
         "assumed",
-        { file, line: 1 },
-        `for ${name}`,
+        place,
+        `${relative(topOf(place.file), file)} for ${name}`,
         "A path led nowhere, so the nearest file of that name was read",
       );
     }

@@ -16,7 +16,10 @@ export interface Token {
 }
 
 export const linesOf = (text: string, file: string): Line[] =>
-  text.split("\n").map((line, i) => ({ text: line, place: { file, line: i + 1 } }));
+  text
+    .replace(/\n$/, "")
+    .split("\n")
+    .map((line, i) => ({ text: line, place: { file, line: i + 1 } }));
 
 function stringEnd(text: string, start: number): number {
   let i = start + 1;

@@ -56,7 +56,7 @@ entities:
 export function imported(files, paths = ["."]) {
   const folder = folderWith(files);
   const { plan, notes } = importPaths(paths.map((path) => join(folder, path)));
-  const config = plan && readConfig(configText(plan), "ioc.yaml");
+  const config = plan && readConfig(configText(plan, notes), "ioc.yaml");
   return {
     config,
     axes: config?.controllers.flatMap(({ axes }) => axes) ?? [],
