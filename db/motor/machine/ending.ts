@@ -111,11 +111,17 @@ export function refuse(step: Step, put: Put, { refusal: message, softLimit }: Re
 export function supersede(step: Step, successor: Put): void {
   const { motion } = step.state;
   const put = putOf(motion);
-  if (motion.kind === "stopping") {
-    const { verdict, stops } = motion;
-    if (put !== undefined && verdict !== undefined) step.end(put, verdict.result, verdict.message, verdict.byCaller);
-    for (const stop of stops) step.end(stop, "ok", "a new motion began before the axis was at rest");
+  const verdict = motion.kind === "stopping" ? motion.verdict : undefined;
+  // Until the controller has answered the stop, nothing has been stopped: the motion may not even have begun.
+  const unconfirmed =
+    motion.kind === "stopping" && verdict?.result === "stopped" && motion.watch.answeredMs === undefined;
+  if (put !== undefined && verdict !== undefined && !unconfirmed) {
+    step.end(put, verdict.result, verdict.message, verdict.byCaller);
   } else if (put !== undefined) {
-    step.end(put, "superseded", "replaced by a newer motion", put.caller.client === successor.caller.client);
+    const byCaller =
+      put.caller.client === successor.caller.client && (verdict === undefined || verdict.byCaller === true);
+    step.end(put, "superseded", "replaced by a newer motion", byCaller);
   }
+  if (motion.kind !== "stopping") return;
+  for (const stop of motion.stops) step.end(stop, "ok", "a new motion began before the axis was at rest");
 }

@@ -107,6 +107,17 @@ describe("a move", () => {
     expect([axis.alarm(), axis.get("DMOV")]).toEqual(["WRITE MINOR", 0]);
   });
 
+  test("back to the start is not done while the move that it replaced could still begin", () => {
+    const axis = rig();
+    axis.motor.setup.startDelayMs = 300;
+    axis.start("VAL", 5);
+    axis.clock.advance(10);
+    const back = axis.start("VAL", 0);
+    axis.clock.advance(250);
+    expect(back.outcome).toBeUndefined();
+    expect(axis.outcomeOf(back)).toMatchObject({ result: "ok", value: 0 });
+  });
+
   test("rounding to a count never crosses a limit", () => {
     const axis = rig({ dhlm: 1.0006 });
     expect(axis.put("VAL", 1.0006).result).toBe("ok");

@@ -60,6 +60,22 @@ describe("STOP", () => {
     expect([put.outcome.result, stop.outcome.result]).toEqual(["stopped", "ok"]);
   });
 
+  test.each([
+    ["a", "a", true],
+    ["b", "a", false],
+    ["a", "b", false],
+  ])(
+    "by %s that is still unanswered when %s sends a new target has stopped nothing yet",
+    (stopper, mover, byCaller) => {
+      const axis = rig();
+      const first = axis.start("VAL", 40);
+      axis.clock.advance(100);
+      const stop = axis.start("STOP", 1, { client: stopper });
+      expect(axis.put("VAL", -1, { client: mover }).result).toBe("ok");
+      expect([first.outcome, stop.outcome]).toMatchObject([{ result: "superseded", byCaller }, { result: "ok" }]);
+    },
+  );
+
   test("reports a trip that happens on the way to rest", () => {
     const { axis, put } = moving();
     axis.start("STOP", 1);

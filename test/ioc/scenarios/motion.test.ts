@@ -1,4 +1,5 @@
 import { expect, test } from "vitest";
+import { Change } from "../../../db/index.js";
 import { SLOW, stage } from "./stage.js";
 
 test("M2 a move to the present position pulses DMOV and is ok", async () => {
@@ -139,7 +140,7 @@ test("M24 a change of MRES rescales the readings and writes nothing", async () =
   expect(s.sim.events().filter(({ kind }) => kind !== "request")).toEqual([]);
 });
 
-test("M11 a target that undoes a move which has yet to start is not reached before that move has shown", async () => {
+test("M11 a target that undoes a move which has yet to start ends there, under one DMOV", async () => {
   const s = await stage([{}], { everyMotor: { startDelayMs: 300 } });
   const seen = s.trace("DMOV");
   s.put("VAL", 5);
@@ -215,4 +216,18 @@ test("C6 the position at which a paused move rests is sent, whatever MDEL is", a
   await s.put("SPMG", "Pause");
   await s.sees("MOVN", 0);
   expect(seen).toEqual([`RBV=${s.get("RBV")}`]);
+});
+
+test.each([
+  ["HLM", 20, { control: { low: -50, high: 20 } }],
+  ["OFF", 5, { control: { low: -45, high: 55 } }],
+  ["EGU", "deg", { units: "deg" }],
+  ["PREC", 1, { precision: 1 }],
+])("C5 a change of %s fires the property monitors of VAL and RBV", async (field, value, meta) => {
+  const s = await stage();
+  const seen = [];
+  for (const name of ["VAL", "RBV"])
+    s.pv(name).monitor((pv, changes) => changes & Change.PROPERTY && seen.push(pv.meta));
+  await s.put(field, value);
+  expect(seen).toMatchObject([meta, meta]);
 });
