@@ -47,6 +47,8 @@ export class Connection {
   private readonly listeners = new Set<Listener>();
   private readonly client: MqttClient;
   private readonly where: string;
+  /** The IOC's wall clock less our monotonic one, from its latest status, so that this computer's date does not matter. */
+  private clockOffsetMs = 0;
 
   private constructor(flags: ClientFlags) {
     const url = brokerUrl(flags.url);
@@ -74,8 +76,10 @@ export class Connection {
       });
       this.client.on("error", fail).on("close", () => fail(new Error("it closed the connection")));
       this.listeners.add((topic, payload) => {
-        const offline = topic === this.topics.status && (payload as StatusPayload).state === "offline";
-        if (offline) reject(new Error(`the IOC ${flags.name} at ${this.where} is offline`));
+        if (topic !== this.topics.status) return;
+        const { state, time } = payload as StatusPayload;
+        this.clockOffsetMs = time - performance.now();
+        if (state === "offline") reject(new Error(`the IOC ${flags.name} at ${this.where} is offline`));
       });
     });
     this.lost.catch(() => {});
@@ -131,7 +135,9 @@ export class Connection {
     );
     const last = this.next(reply(({ state }) => state !== "accepted"));
     last.catch(() => {});
-    this.client.publish(this.topics.put(name), JSON.stringify({ value, id }), () => {});
+    // A put that is held up on its way must not act after this client has given up on it.
+    const expires = Math.round(performance.now() + this.clockOffsetMs + ANSWER_MS);
+    this.client.publish(this.topics.put(name), JSON.stringify({ value, id, expires }), () => {});
     try {
       if ((await first).state === "accepted") accepted?.();
       return await last;

@@ -1,7 +1,8 @@
 import { once } from "node:events";
 import { connect, createServer } from "node:net";
-import { expect, onTestFinished, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { Connection } from "../../../ioc/cli/client/connection.js";
+import { systemClock } from "../../../ioc/clock.js";
 import { startTestIoc } from "../../support/ioc.js";
 
 test("a put whose connection is cut has an unknown outcome, and is never sent again", async () => {
@@ -25,4 +26,15 @@ test("a put whose connection is cut has an unknown outcome, and is never sent ag
     await expect.poll(() => ioc.value("AXIS1:DMOV")).toBe(1);
   });
   expect([links.length, ioc.value("AXIS1:RBV")]).toEqual([1, 0.3]);
+});
+
+test("a put that arrives after the client would have given up does not act", async () => {
+  const ioc = await startTestIoc({ config: { mqtt: { port: 0 } } });
+  await Connection.with({ url: `127.0.0.1:${ioc.ports.mqtt}`, name: "pmac" }, async (client) => {
+    await client.expectReplies(["AXIS1:VAL"]);
+    const later = vi.spyOn(systemClock, "now").mockReturnValue(systemClock.now() + 11_000);
+    onTestFinished(() => later.mockRestore());
+    expect(await client.put("AXIS1:VAL", 1)).toMatchObject({ result: "refused" });
+  });
+  expect(ioc.sim.events("motion")).toEqual([]);
 });
