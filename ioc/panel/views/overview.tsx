@@ -82,7 +82,7 @@ export function Overview(): JSX.Element {
             <span>Axis</span>
             <span class="over-value">Readback</span>
             <span class="over-entry">Target</span>
-            <span class="travel">Position within limits</span>
+            <span class="travel">Within limits</span>
             <span>State</span>
             <span class="lamps" />
           </div>
