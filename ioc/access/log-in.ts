@@ -85,13 +85,16 @@ export class LogIns {
     const password = credentials.password ?? new Uint8Array();
     const digest = this.digest(password);
     const unwanted = (): boolean => this.closed || credentials.abandoned();
+    const left: Refusal = { refused: "busy", reason: "it left before its log-in was checked" };
+    if (unwanted()) return left;
     const check = async (): Promise<boolean | undefined> =>
       unwanted() ? undefined : verifyPassword(password, user?.config.passwordHash);
     // One hash at a time leaves the thread pool to the saved state; one an address keeps a flood from filling the line.
     const good =
       this.proven.get(name) === digest ||
       (await this.addresses.take(credentials.address, () => this.hashing.take("", check)));
-    if (good === undefined) return { refused: "busy", reason: "it left before its log-in was checked" };
+    // Once a password is proven, no answer at once means a wrong guess, and leaving must not make that free.
+    if (good === undefined && !this.proven.has(name)) return left;
     if (good && user !== undefined) {
       this.proven.set(name, digest);
       return user.identity;

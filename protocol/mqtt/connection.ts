@@ -1,5 +1,6 @@
 import { Duplex } from "node:stream";
 import type { Courier } from "./courier.js";
+import { FilterPieces } from "./filter-pieces.js";
 import type { Holder, Holdings } from "./holdings.js";
 import type { Limits } from "./limits.js";
 import { Outbox, type OutboxOwner } from "./outbox.js";
@@ -25,6 +26,9 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
   private readonly unreleased = new Unreleased();
   private packets: Buffer[] = [];
   private next = 0;
+  private pieces: FilterPieces | undefined;
+  /** The size of `packets` as last received, until aedes has had them all. */
+  private waitingBytes = 0;
   private reportedBytes = 0;
   private offered: Buffer | null = null;
   private aedesIsIdle = true;
@@ -61,7 +65,9 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
   }
 
   account(): void {
-    const bytes = this.destroyed ? 0 : this.outbox.heldBytes + this.splitter.heldBytes + this.unreleased.bytes;
+    if (this.packets.length === 0 && !this.pieces?.hasMore) this.waitingBytes = 0;
+    const received = this.splitter.heldBytes + this.waitingBytes + this.unreleased.bytes;
+    const bytes = this.destroyed ? 0 : received + this.outbox.heldBytes;
     if (bytes === this.reportedBytes) return;
     this.reportedBytes = bytes;
     this.holdings.report(this, bytes);
@@ -74,10 +80,11 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
     this.offered = null;
     this.aedesIsIdle = offered === null;
     // aedes may ask from within its parser, which must not be entered again.
-    if (this.aedesIsIdle && (this.next < this.packets.length || this.gone))
+    if (this.aedesIsIdle && (this.next < this.packets.length || this.pieces?.hasMore || this.gone))
       this.turn ??= setImmediate(() => {
         this.turn = undefined;
         this.offer();
+        this.account();
       });
     return offered;
   }
@@ -86,7 +93,9 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
 
   /** aedes corks a packet's pieces, so they arrive together and no update can come between them. */
   override _writev(chunks: { chunk: Buffer }[], done: () => void): void {
-    for (const { chunk } of chunks) this.outbox.send(chunk);
+    const written = chunks.map(({ chunk }) => chunk);
+    for (const bytes of this.pieces?.passed(Buffer.concat(written)) ?? written) this.outbox.send(bytes);
+    if (this.pieces?.answered) this.pieces = undefined;
     done();
   }
 
@@ -108,6 +117,8 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
     const waiting = this.packets.slice(this.next);
     this.packets = waiting.concat(this.splitter.push(chunk));
     this.next = 0;
+    const splitting = this.pieces?.hasMore ? this.pieces.bytes : 0;
+    this.waitingBytes = this.packets.reduce((sum, { length }) => sum + length, splitting);
     if (this.splitter.error !== undefined) {
       this.dropped(this.splitter.error);
       return this.leave();
@@ -142,6 +153,7 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
   }
 
   private nextRun(): Buffer[] {
+    if (this.pieces?.hasMore) return [this.pieces.next()];
     const { packets, next } = this;
     const first = packets[next];
     if (first === undefined) return [];
@@ -155,6 +167,7 @@ export class Connection extends Duplex implements Holder, OutboxOwner {
       this.next = 0;
       this.stream.resume();
     }
-    return packets.slice(next, end);
+    this.pieces = FilterPieces.of(first);
+    return this.pieces ? [this.pieces.next()] : packets.slice(next, end);
   }
 }

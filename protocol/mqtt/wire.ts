@@ -14,7 +14,7 @@ const TLS_HANDSHAKE = 0x16;
 export const typeOf = (packet: Buffer): number => packet.readUInt8(0) >> 4;
 
 /** The sizes of the fixed header and the whole packet at `start`, once the header is complete. */
-function measure(bytes: Buffer, start: number): { readonly header: number; readonly total: number } | undefined {
+export function measure(bytes: Buffer, start: number): { readonly header: number; readonly total: number } | undefined {
   let remaining = 0;
   for (let header = 2; header <= MAX_HEADER_BYTES; header++) {
     const byte = bytes[start + header - 1];

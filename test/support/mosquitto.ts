@@ -41,7 +41,7 @@ function documentedRules(folder) {
 }
 
 /** An mqtt.js client that keeps all that it gets, and never reconnects. */
-async function connectClient(url, filters, options) {
+export async function connectClient(url, filters, options) {
   const client = await mqtt.connectAsync(url, { protocolVersion: 5, reconnectPeriod: 0, ...options }, false);
   onTestFinished(() => void client.end(true));
   const messages = [];

@@ -9,7 +9,7 @@ const matches = (filter, topic) =>
 /**
  * The far end of an uplink: it records every packet, forwards publishes to subscribers, and sends what a test tells it
  * to. It publishes no Wills, and retains only the topics and payloads in `retained`. `older` is how it answers MQTT 5
- * when it speaks only 3.1.1. A test may change `older` and `refuse` in `settings`.
+ * when it speaks only 3.1.1. `frozen` stops reading after CONNECT. A test may change these in `settings`.
  */
 export async function siteBroker({ deny = [], retained = {}, ...settings } = {}) {
   const packets = [];
@@ -27,6 +27,7 @@ export async function siteBroker({ deny = [], retained = {}, ...settings } = {})
       if (older && protocolVersion === 5) return client.socket.end(Buffer.from([0x20, 2, 0, 1]));
       client.protocolVersion = protocolVersion;
       client.write({ cmd: "connack", reasonCode: refuse ? 134 : 0, returnCode: refuse ? 4 : 0 });
+      if (settings.frozen) client.socket.pause();
     },
     subscribe(client, { messageId, subscriptions: [{ topic, qos }] }) {
       if (!deny.includes(topic)) client.filters.push(topic);

@@ -1,10 +1,10 @@
 import { randomBytes } from "node:crypto";
-import type { Socket } from "node:net";
 import mqtt, { type MqttClient } from "mqtt";
 import type { Clock, Log } from "../../../db/index.js";
 import type { Broker } from "./broker.js";
 import { type Failure, mayBeOlderBroker, reasonOf } from "./failure.js";
 import { type Conversation, type Presence, Session } from "./session.js";
+import { MAX_PACKET_BYTES, prepareStream } from "./stream.js";
 
 /** A broker publishes the Will after one and a half times this of silence. */
 const KEEPALIVE_SECONDS = 10;
@@ -12,23 +12,7 @@ const CONNECT_TIMEOUT_MS = 10_000;
 const FIRST_RETRY_MS = 250;
 const LONGEST_RETRY_MS = 5000;
 const FAREWELL_MS = 500;
-const MAX_PACKET_BYTES = 1024 * 1024;
-/** The most that a socket hands over at once. */
-const CHUNK_BYTES = 64 * 1024;
 const DISCONNECT_WITH_WILL = 4;
-
-/** MQTT 3.1.1 cannot tell a broker our limit, and the client would buffer up to 256 MB. */
-function limitPacketSize(client: MqttClient): void {
-  let unparsed = 0;
-  client.on("packetreceive", () => {
-    unparsed = 0;
-  });
-  client.stream.on("data", (chunk: Buffer) => {
-    unparsed += chunk.length;
-    if (unparsed <= MAX_PACKET_BYTES + CHUNK_BYTES) return;
-    client.stream.destroy(new Error(`the broker sent a packet above the limit of ${MAX_PACKET_BYTES} bytes`));
-  });
-}
 
 /**
  * Keeps a presence connected to a broker. Each attempt has a new client and a clean session, so neither side can
@@ -84,8 +68,7 @@ export class Connection {
       log: () => {},
     });
     this.client = client;
-    (client.stream as Partial<Socket>).setNoDelay?.(true);
-    limitPacketSize(client);
+    prepareStream(client);
     client.stream.once("data", () => this.presence.answered?.());
 
     let failure: Failure | undefined;

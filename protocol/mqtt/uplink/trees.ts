@@ -133,9 +133,9 @@ class TreesConversation implements Conversation {
     if (this.statusesSent > 0) this.twin.suspect(false);
     if (this.statusesSent > 1 && !this.session.busy) this.checkEcho();
     if (this.twin.confirmed && clock.monotonic() - this.twinHeardMs > STATUS_LIFE_MS) return this.reclaim();
-    this.sendStatus();
+    if (!this.statusOwed) this.sendStatus();
     this.values.renew();
-    this.values.resume();
+    this.drained();
   }
 
   /** At QoS 0, a broker drops what its access rules forbid without a word. */

@@ -3,7 +3,7 @@ import { connect, createServer } from "node:net";
 import { describe, expect, it, onTestFinished } from "vitest";
 import { spawnProgram } from "../../support/cli.js";
 import { startTestIoc } from "../../support/ioc.js";
-import { documented, logInAs, startMosquitto } from "../../support/mosquitto.js";
+import { connectClient, documented, logInAs, startMosquitto } from "../../support/mosquitto.js";
 import { tool } from "../../support/tools.js";
 
 const startIoc = (uplink) => startTestIoc({ config: { name: "bl1", uplinks: [{ puts: true, ...uplink }] } });
@@ -119,6 +119,18 @@ describe.each(["5", "3.1.1"])("over MQTT %s", (version) => {
     await online(client);
     expect(client.last("bl1/json/AXIS2/RBV").severity).toBe("NO_ALARM");
   });
+});
+
+it("takes another IOC's broker for a site broker, over WebSocket, falling back to MQTT 3.1.1", async () => {
+  const hub = await startTestIoc({ config: { name: "hub", mqtt: { port: 0 }, http: { port: 0 } } });
+  const client = await connectClient(`mqtt://127.0.0.1:${hub.ports.mqtt}`, ["bl1/#"], { protocolVersion: 4 });
+  const ioc = await startIoc({ url: `ws://127.0.0.1:${hub.ports.http}/mqtt` });
+  await online(client);
+  expect(ioc.log.lines.join("\n")).toContain("connected with MQTT 3.1.1");
+  expect(await ask(client, "AXIS1/VAL", 5)).toMatchObject({ result: "ok", value: 5 });
+  await ioc.close();
+  await expect.poll(() => client.last("bl1/status").state).toBe("offline");
+  expect(client.last("bl1/json/AXIS1/RBV").severity).toBe("INVALID");
 });
 
 it("works under the documented access rules, which keep each user to its part", async () => {

@@ -4,7 +4,7 @@ import { expect, it } from "vitest";
 import { serveCli } from "../../support/cli.js";
 import { tempFolder } from "../../support/folders.js";
 import { startTestSimulator } from "../../support/ioc.js";
-import { startMosquitto } from "../../support/mosquitto.js";
+import { connectClient, startMosquitto } from "../../support/mosquitto.js";
 
 const NAMES = ["bl1", "bl2", "site/bl3"];
 /** At the axis's speed this takes 800 s, so the move lasts until the test ends it. */
@@ -37,7 +37,7 @@ it("three IOCs on one Mosquitto, which is killed and restarted mid-move, neither
   await broker.stop("SIGKILL");
   for (const { run } of iocs) await expect.poll(() => run.stdout + run.stderr).toContain("will keep trying");
   // The first axis's move ends while nobody can be told, and the second's goes on.
-  const local = await broker.client([`${first.name}/reply/#`], { port: first.run.ports.mqtt, protocolVersion: 4 });
+  const local = await connectClient(first.run.url, [`${first.name}/reply/#`], { protocolVersion: 4 });
   await local.publishAsync(`${first.name}/put/AXIS1/STOP`, "1");
   await expect.poll(() => local.last(`${first.name}/reply/AXIS1/STOP`)?.state).toBe("done");
   await expect.poll(() => first.sim.motor(1).velocity).toBe(0);

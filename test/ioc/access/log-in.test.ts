@@ -89,6 +89,16 @@ it("bounds the log-ins that wait, and hashes nothing for a client that has left"
   expect(hashing.passwords).toEqual(["ops-pw"]);
 });
 
+it("counts a guess at a proven password although the guesser leaves before it is hashed", async () => {
+  const { clock, attempt } = logInsOf();
+  await attempt("ops", "ops-pw");
+  for (let i = 0; i < 5; i++) {
+    let asked = 0;
+    await attempt("ops", `guess ${i}`, "192.0.2.7", () => asked++ > 0);
+  }
+  expect([hashing.passwords, clock.delays]).toEqual([["ops-pw"], [250, 500]]);
+});
+
 it("takes a client that gives a name as anonymous while there are no users", async () => {
   const { logIns } = logInsOf({ users: [] });
   const identity = await logIns.logIn({

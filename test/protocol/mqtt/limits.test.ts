@@ -1,3 +1,4 @@
+import { once } from "node:events";
 import { generate } from "mqtt-packet";
 import { describe, expect, it } from "vitest";
 import { LIMITS } from "../../../protocol/mqtt/index.js";
@@ -82,6 +83,14 @@ describe("what is held for all clients together", () => {
     expect(log.join()).toContain("past the limit of 500000 bytes");
     clients[1].send(whole.subarray(200_000));
     await clients[1].settle();
+  });
+
+  it("counts whole packets that wait behind a log-in", async () => {
+    const users = [{ name: "hmi", passwordHash: "none", role: "read", pvs: ["*"] }];
+    const { log, open } = await startRig({ limits, access: { users } });
+    for (const client of numbered(3, () => open()))
+      client.send(connectPacket({ username: "hmi", password: "x" }), publishPacket("a", Buffer.alloc(200_000)));
+    await expect.poll(() => log.join()).toContain("past the limit of 500000 bytes");
   });
 
   it.each(["pmac/put/SCRATCH", "plant/news"])("ends frozen subscribers, not one that reads, for %s", async (topic) => {
@@ -182,6 +191,42 @@ describe("subscriptions", () => {
     expect(await client.subscribe(filter, ...plain)).toEqual(numbered(21, (i) => (i <= 20 - weight ? 1 : REFUSED)));
     await client.unsubscribe(filter);
     expect(await client.subscribe(...plain)).toEqual(Array(20).fill(1));
+  });
+
+  it("gives one SUBACK with a code for each filter, even one listed twice [MQTT-3.8.4-5]", async () => {
+    const client = await (await startRig()).client();
+    expect(await client.subscribe("a", "$b", "a", "c", "a")).toEqual([1, REFUSED, 1, 1, 1]);
+    await client.unsubscribe("a", "a");
+    await client.settle();
+    expect(client.packets.map(({ cmd }) => cmd)).toEqual(["connack", "suback", "unsuback", "pingresp"]);
+  });
+
+  it("obeys another client's stop in the middle of a huge SUBSCRIBE, which still gets all its answers", async () => {
+    const { axis, client: connect } = await startRig();
+    const [viewer, operator] = [await connect({ from: REMOTE }), await connect()];
+    const filters = ["pmac/pv/SCRATCH", "plant/news", ...numbered(15_000, (i) => `${i % 7 ? "pmac/" : "$"}${i}`)];
+    const granted = viewer.subscribe(...filters);
+    await once(viewer.stream, "packet");
+    operator.send(publishPacket("plant/news", "meanwhile"), publishPacket("pmac/put/AXIS1/STOP", "1"));
+    await operator.settle();
+    expect(axis.writes).toEqual(["STOP=1"]);
+    expect(viewer.packets.map(({ cmd }) => cmd)).not.toContain("suback");
+    expect(await granted).toEqual(filters.map((filter) => (filter.startsWith("$") ? REFUSED : 1)));
+    expect(viewer.texts("plant/news")).toEqual(["meanwhile"]);
+
+    await viewer.unsubscribe(...filters.toReversed());
+    operator.publish("pmac/put/SCRATCH", "2");
+    await operator.settle();
+    await viewer.settle();
+    expect(viewer.texts("pmac/pv/SCRATCH")).toEqual(["0"]);
+    expect(viewer.packets.filter(({ cmd }) => cmd.endsWith("suback"))).toHaveLength(2);
+  });
+
+  it("hangs up on a large SUBSCRIBE whose last filter is cut short", async () => {
+    const client = await (await startRig()).client();
+    const packet = generate(subscribePacket(numbered(300, (i) => `pmac/${i}`.padEnd(10, "x"))));
+    packet.writeUInt16BE(500, packet.length - 13);
+    expect(await client.ask(packet, "suback")).toBeUndefined();
   });
 
   it("takes a long filter, but not a huge one", async () => {

@@ -2,7 +2,9 @@ import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import { join } from "node:path";
+import { generate, parser } from "mqtt-packet";
 import { expect, onTestFinished, test } from "vitest";
+import { WebSocketServer } from "ws";
 import { brokerOf } from "../../../../protocol/mqtt/uplink/broker.js";
 import { tempFolder } from "../../../support/folders.js";
 import { siteBroker } from "../../../support/site-broker.js";
@@ -82,6 +84,26 @@ test("a token in a WebSocket URL reaches the server but not the log", async () =
   await expect.poll(() => log.lines).toEqual([expect.stringMatching(`^warn: uplink ${address}: cannot connect.*403$`)]);
   expect(asked[0]).toBe("/hunter2?token=hunter2");
   expect(log.lines.join()).not.toContain("hunter2");
+});
+
+test("over WebSocket, many messages share a frame, and a long one is spread over several", async () => {
+  const frames = [];
+  const topics = [];
+  const server = new WebSocketServer({ host: "127.0.0.1", port: 0 }).on("connection", (socket) => {
+    const reader = parser().on("packet", ({ cmd, topic }) => {
+      if (cmd === "connect") socket.send(generate({ cmd: "connack", reasonCode: 0 }, { protocolVersion: 5 }));
+      if (cmd === "publish") topics.push(topic);
+    });
+    socket.on("message", (frame) => frames.push(frame.length) && reader.parse(frame));
+  });
+  await once(server, "listening");
+  onTestFinished(() => void server.close());
+  const { put } = await uplinked({ url: `ws://127.0.0.1:${server.address().port}` });
+  await expect.poll(() => topics).toContain("pmac/status");
+  expect(frames.length).toBeLessThan(topics.length / 2);
+  await put("NOTE", "x".repeat(100_000));
+  await expect.poll(() => topics.filter((topic) => topic === "pmac/json/NOTE")).toHaveLength(2);
+  expect(Math.max(...frames)).toBe(65_536);
 });
 
 test("a password that a URL parser would take for a port is refused unseen", () => {

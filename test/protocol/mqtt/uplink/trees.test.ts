@@ -104,6 +104,19 @@ describe("values", () => {
 });
 
 describe("when the IOC or the broker goes", () => {
+  test("online waits for the last value, however long a slow broker takes them", async () => {
+    const broker = await siteBroker({ frozen: true });
+    const large = { type: "stringout", val: { maxBytes: 500_000 }, settings: { val: "x".repeat(500_000) } };
+    const records = Array.from({ length: 60 }, (_, i) => ({ name: `TEXT${i}`, ...large }));
+    const { clock, transport } = await uplinked({ url: broker.url, trees: ["pv"] }, records);
+    await expect.poll(transport.clients).toBe(1);
+    clock.jump(5000);
+    broker.sockets()[0].resume();
+    await expect.poll(() => broker.published("pmac/status").length).toBeGreaterThan(0);
+    const topics = broker.published().map(({ topic }) => topic);
+    expect(topics.slice(0, topics.indexOf("pmac/status"))).toContain("pmac/pv/TEXT59");
+  });
+
   test("a clean stop leaves every retained value INVALID, and the status offline", async () => {
     const { transport, json, broker, db } = await site({ trees: ["pv", "json"] });
     await transport.close();
