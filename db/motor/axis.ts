@@ -156,9 +156,8 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
   }
 
   private keepPace(): void {
-    const pace = paceOf(this.state, this.around);
-    const { moving, arrivalMs, homingProgram } = this.pace;
-    if (pace.moving !== moving || pace.arrivalMs !== arrivalMs || pace.homingProgram !== homingProgram) {
+    const pace = paceOf(this.state);
+    if (pace.moving !== this.pace.moving || pace.arrivalMs !== this.pace.arrivalMs) {
       this.pace = pace;
       this.driver.pace(pace);
     }

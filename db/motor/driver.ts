@@ -55,8 +55,8 @@ export interface AxisSample {
   /** The motor's latched fault in words (`fatal following error`, `amplifier fault`), if it has one. */
   readonly fault: string | undefined;
   /**
-   * The homing program, present only while `Pace.homingProgram` is set. It is busy from the moment that `home` is
-   * accepted, and has failed if it never started.
+   * The homing program, if the axis has one. It is there even at rest, since a stop must end a program that is between
+   * two moves. It is busy from the moment that `home` is accepted, and has failed if it never started.
    */
   readonly program?: { readonly busy: boolean; readonly failed: boolean } | undefined;
 }
@@ -117,7 +117,6 @@ export interface Pace {
   readonly moving: boolean;
   /** On the monotonic clock, when the motion should end: the axis is read back to back around then. */
   readonly arrivalMs?: number | undefined;
-  readonly homingProgram?: boolean | undefined;
 }
 
 /** What an axis asks of its controller. */

@@ -115,12 +115,10 @@ export function transition(
 export const deadlineOf = ({ motion }: AxisState): number | undefined =>
   motion.kind === "jogging" ? motion.holdUntilMs : undefined;
 
-export function paceOf({ motion, sample, switching }: AxisState, { policy }: Surroundings): Pace {
+export function paceOf({ motion, sample, switching }: AxisState): Pace {
   const resting = isDone(motion) || (motion.kind === "held" && sample?.driven !== true);
   return {
     moving: !resting || switching.length > 0,
     arrivalMs: motion.kind === "moving" ? motion.arrivalMs : motion.kind === "settling" ? motion.untilMs : undefined,
-    // Even at rest: a program that someone else started can be between two moves, and a stop must end it.
-    homingProgram: policy.home === "program",
   };
 }
