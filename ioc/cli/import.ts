@@ -1,7 +1,8 @@
-import { existsSync, mkdirSync, writeFileSync } from "node:fs";
+import { existsSync, mkdirSync, realpathSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import type { Command } from "commander";
 import { reasonOf } from "../system-error.js";
+import { examples } from "./examples.js";
 
 interface ImportFlags {
   readonly output: string;
@@ -23,7 +24,10 @@ function write(text: string, { output, force }: ImportFlags): void {
 async function runImport(paths: readonly string[], flags: ImportFlags): Promise<void> {
   if (!flags.force && existsSync(flags.output)) throw alreadyThere(flags.output);
   const { configText, importPaths, reportText, summary } = await import("../import/index.js");
-  const { plan, notes, leftOut } = importPaths(paths);
+  const { plan, notes, leftOut, files } = importPaths(paths);
+  // An ibek IOC's own file is ioc.yaml too.
+  if (existsSync(flags.output) && files.some((file) => realpathSync(file) === realpathSync(flags.output)))
+    throw new Error(`${flags.output} is one of the old IOC's files, so it is not overwritten; choose another name`);
   process.stdout.write(reportText(plan, notes, flags.verbose === true));
   if (plan === undefined) {
     const cause =
@@ -48,5 +52,12 @@ export function register(program: Command): void {
     .requiredOption("-o, --output <file>", "the config to write")
     .option("--force", "overwrite that file if it exists")
     .option("--verbose", "list every record that was skipped")
+    .addHelpText(
+      "after",
+      examples(
+        ["import old-ioc -o ioc.yaml", "convert an IOC's folder"],
+        ["import st.cmd live.sav -o ioc.yaml", "one script, with its saved settings"],
+      ),
+    )
     .action(runImport);
 }

@@ -14,6 +14,8 @@ export interface Imported {
   readonly notes: readonly Note[];
   /** How many motor records were read and did not become axes. */
   readonly leftOut: number;
+  /** The old IOCs' scripts, definitions and databases. */
+  readonly files: readonly string[];
 }
 
 function importAll(paths: readonly string[]): Imported {
@@ -24,7 +26,8 @@ function importAll(paths: readonly string[]): Imported {
   const axes = plan?.controllers.flatMap((controller) => controller.axes) ?? [];
   const notes = [...iocs.flatMap((ioc) => ioc.notes), ...general, ...axes.flatMap((axis) => axis.notes)];
   const motors = new Set(iocs.flatMap((ioc) => ioc.motors().map(({ name }) => name)));
-  return { plan, notes, leftOut: motors.size - axes.length };
+  const files = iocs.flatMap((ioc) => [ioc.root ?? [], ...ioc.files].flat());
+  return { plan, notes, leftOut: motors.size - axes.length, files };
 }
 
 /** Throws, with file and line, for an include cycle, a macro loop, broken syntax or a file past a limit. */

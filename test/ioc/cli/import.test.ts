@@ -25,3 +25,10 @@ test("with nothing to import it says why, writes nothing and exits 1", async () 
   });
   expect(existsSync(join(cwd, "ioc.yaml"))).toBe(false);
 });
+
+test("not even --force overwrites the file that is being imported", async () => {
+  const cwd = folderWith({ "ioc.yaml": IBEK });
+  const run = await runCli(["import", ".", "-o", "ioc.yaml", "--force"], { cwd });
+  expect(run).toMatchObject({ code: 1, stderr: expect.stringContaining("one of the old IOC's files") });
+  expect(readFileSync(join(cwd, "ioc.yaml"), "utf8")).toBe(IBEK);
+});
