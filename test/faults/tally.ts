@@ -36,8 +36,9 @@ export class Tally {
     return Object.values(this.of(group)).reduce((sum, count) => sum + count, 0);
   }
 
-  violation(line, detail) {
-    this.violations.push({ line, detail });
+  /** `trail` is what led up to it, a line for each step. */
+  violation(line, detail, trail = []) {
+    this.violations.push({ line, detail, trail });
   }
 
   against(line) {
@@ -58,7 +59,7 @@ export class Tally {
         `${this.against(line).length} ${words}`,
         ...this.against(line)
           .slice(0, MAX_SHOWN)
-          .map(({ detail }) => `    ${detail}`),
+          .flatMap(({ detail, trail }) => [`    ${detail}`, ...trail.map((step) => `      ${step}`)]),
       ]),
     ].join("\n");
   }

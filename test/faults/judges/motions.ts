@@ -1,9 +1,11 @@
+import { describeEvent } from "../../../protocol/pmac-sim/events.js";
 import { describePut } from "../ledger.js";
 import { MOTORS } from "../site.js";
 
 /** Results that promise that nothing was done. */
 const NOTHING_DONE = ["refused", "invalid", "denied"];
 const MOTIONS = ["move", "jog", "home"];
+const TRAIL_STEPS = 16;
 
 /**
  * Matches each motion that the simulator is told to make with the put that asked for it. A move's target is used only
@@ -11,7 +13,7 @@ const MOTIONS = ["move", "jog", "home"];
  */
 export class MotionJudge {
   /** By motor: its puts by where they end, and the one whose motion it was told last, unless a stop has come since. */
-  #motors = new Map(MOTORS.map((motor) => [motor, { asked: new Map(), recent: [], told: undefined }]));
+  #motors = new Map(MOTORS.map((motor) => [motor, { asked: new Map(), recent: [], told: undefined, trail: [] }]));
 
   constructor(tally, controller) {
     this.tally = tally;
@@ -20,6 +22,7 @@ export class MotionJudge {
   }
 
   sent(put) {
+    this.#note(put.motor, `${performance.now().toFixed(3)} sent ${describePut(put)}`);
     const motor = this.#motors.get(put.motor);
     // Channel Access reports success for a motion that its own client has cut short.
     const own = motor.recent.filter(({ client }) => client === put.client);
@@ -33,14 +36,24 @@ export class MotionJudge {
   }
 
   answered(put, state) {
+    this.#note(put.motor, `${performance.now().toFixed(3)} ${state} ${describePut(put)}`);
     if (put.kind === "stop" && state !== "failed") this.#stopped(put);
     if (!MOTIONS.includes(put.kind) || state === "accepted") return;
-    if (put.moved && NOTHING_DONE.includes(put.result)) this.tally.violation("unasked", `${describePut(put)} moved`);
+    if (put.moved && NOTHING_DONE.includes(put.result)) this.#blame("unasked", put.motor, `${describePut(put)} moved`);
     if (!put.succeeded || put.kind === "jog" || (put.client.kind === "ca" && put.followedByOwn)) return;
     this.tally.count("checked", "arrivals");
     if (put.arrived || put.wasThere || put.restedThere) return;
     const { position } = this.controller.sim.motor(put.motor);
-    this.tally.violation("falseOk", `${describePut(put)} never arrived; the motor is at ${position}`);
+    this.#blame("falseOk", put.motor, `${describePut(put)} never arrived; the motor is at ${position}`);
+  }
+
+  #note(motor, step) {
+    const { trail } = this.#motors.get(motor);
+    if (trail.push(step) > TRAIL_STEPS) trail.shift();
+  }
+
+  #blame(line, motor, detail) {
+    this.tally.violation(line, detail, [...this.#motors.get(motor).trail]);
   }
 
   #restsAt({ motor, counts }) {
@@ -55,11 +68,13 @@ export class MotionJudge {
     this.tally.count("checked", "stops");
     const { told } = this.#motors.get(stop.motor);
     for (const put of stop.ends) put.stoppedBy = stop;
-    if (stop.ends.includes(told)) this.tally.violation("afterStop", `${describePut(told)} outran ${describePut(stop)}`);
+    if (stop.ends.includes(told))
+      this.#blame("afterStop", stop.motor, `${describePut(told)} outran ${describePut(stop)}`);
   }
 
   #heard(event) {
     const motor = this.#motors.get(event.motor);
+    if (motor !== undefined) this.#note(event.motor, describeEvent(event));
     if (event.kind === "reset") for (const each of this.#motors.values()) each.told = undefined;
     if (event.kind === "stop" || event.kind === "kill") motor.told = undefined;
     if (event.kind === "motion") this.#moved(motor, event);
@@ -69,17 +84,17 @@ export class MotionJudge {
   }
 
   #moved(motor, { motor: number, motion, target }) {
-    const { tally } = this;
-    tally.count("checked", "motions");
+    const blame = (line, detail) => this.#blame(line, number, detail);
+    this.tally.count("checked", "motions");
     const put = motor.asked.get(motion === "move" ? Math.round(target) : motion);
     motor.told = put;
-    if (put === undefined) return tally.violation("unasked", `motor ${number} was told to ${motion} (${target})`);
+    if (put === undefined) return blame("unasked", `motor ${number} was told to ${motion} (${target})`);
     // A request that waited out a silence must not outlive a put that has been given up.
     const givenUp = this.controller.releasing && put.result === "link-lost";
-    if (put.moved) tally.violation("repeated", `${describePut(put)} was sent again`);
-    else if (put.stoppedBy) tally.violation("afterStop", `${describePut(put)} followed ${describePut(put.stoppedBy)}`);
+    if (put.moved) blame("repeated", `${describePut(put)} was sent again`);
+    else if (put.stoppedBy) blame("afterStop", `${describePut(put)} followed ${describePut(put.stoppedBy)}`);
     else if (put.forbidden || givenUp || [...NOTHING_DONE, "ok", "stopped"].includes(put.result)) {
-      tally.violation("unasked", `${describePut(put)} moved afterwards`);
+      blame("unasked", `${describePut(put)} moved afterwards`);
     }
     put.moved = true;
   }
