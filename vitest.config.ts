@@ -1,5 +1,6 @@
 import { availableParallelism } from "node:os";
 import { defineConfig } from "vitest/config";
+import { BaseSequencer } from "vitest/node";
 import { HEAP_CAP_MIB, PARSERS } from "./test/fuzz/parsers.js";
 import { LOOPBACK_ONLY } from "./test/support/tools.js";
 
@@ -12,10 +13,21 @@ const project = (name: string, testMs: number, poll: { timeout: number; interval
   expect: { poll },
 });
 
+/** These files wait for most of their time, so the others are best run beside them, and not before. */
+const LONGEST = /\/(acctst|campaign)\.test\.ts$/;
+
+class LongestFirst extends BaseSequencer {
+  async sort(files) {
+    const rank = ({ moduleId }) => Number(!LONGEST.test(moduleId));
+    return (await super.sort(files)).toSorted((a, b) => rank(a) - rank(b));
+  }
+}
+
 export default defineConfig({
   test: {
     // Most tests spend their time waiting for a motor or a client.
     maxWorkers: Math.max(2, availableParallelism() - 1),
+    sequence: { sequencer: LongestFirst },
     projects: [
       {
         test: {

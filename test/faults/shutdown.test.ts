@@ -88,7 +88,7 @@ test("SIGTERM waits for no silent controller, frozen client or frozen site broke
   await expect.poll(state).toBe("offline");
 });
 
-test.each(["timer", "promise", "shutdown"])(
+test.each(["timer", "promise", "scan", "shutdown"])(
   "an exception in a %s is logged, stops a jog, says offline and exits 1",
   async (place) => {
     const { ioc, mqtt, moving, state } = await slowIoc([

@@ -7,6 +7,7 @@ import { describeVerdict, judge } from "./verdict.js";
 import { VISITOR_KINDS, visit } from "./visitors.js";
 
 const VISITORS_AT_ONCE = 12;
+const MAX_LOG_LINES = 20;
 
 /** Sends each axis to the other end whenever its move ends. Gives the function that stops doing so. */
 async function keepMoving(ports, random, counts) {
@@ -22,13 +23,15 @@ async function keepMoving(ports, random, counts) {
   return () => client.stream.destroy();
 }
 
-/** Waits until the IOC itself counts no visitors, so that every sample is of the same state. */
+/** Waits until the IOC itself counts no visitors, and has its uplink, so that every sample is of the same state. */
 async function allGone(ports) {
   const clients = async () => {
     const metrics = await (await fetch(`http://127.0.0.1:${ports.http}/metrics`)).text();
-    return ["mqtt", "ca"].map((name) => Number(new RegExp(`clients{transport="${name}"} (\\d+)`).exec(metrics)?.[1]));
+    return ["mqtt", "ca", "uplink"].map((name) =>
+      Number(new RegExp(`clients{transport="${name}"} (\\d+)`).exec(metrics)?.[1]),
+    );
   };
-  await expect.poll(clients, { timeout: 60_000, interval: 100 }).toEqual([1, 0]);
+  await expect.poll(clients, { timeout: 60_000, interval: 100 }).toEqual([1, 0, 1]);
 }
 
 /** Visitors come and go in waves while every axis moves. What the IOC holds is measured between the waves. */
@@ -58,6 +61,9 @@ export async function runSoak({ waves, waveMs, plants = [] }) {
     `  visitors: ${VISITOR_KINDS.map((kind) => `${kind} ${counts[kind]}`).join(", ")}`,
     `  heapKiB by wave: ${samples.map(({ heapKiB }) => heapKiB).join(" ")}`,
     ...verdicts.map(describeVerdict),
+    ...(site.ioc.stderr.match(/^.*"level":"(warn|error)".*$/gm) ?? [])
+      .slice(0, MAX_LOG_LINES)
+      .map((line) => `  ${line}`),
   ].join("\n");
   return { counts, moving, report, leaks: verdicts.filter(({ flat }) => !flat).map(({ measure }) => measure) };
 }

@@ -2,16 +2,16 @@
 export const ALLOWANCES = { heapKiB: 2048, buffersKiB: 1024, descriptors: 0, timers: 8, handles: 0 };
 
 /**
- * Compares the least that was held in the last quarter of the samples with the least in the second quarter. The first
- * is the warm-up, and the least leaves out what was only passing through.
+ * Compares the median of the last quarter of the samples with that of the second quarter. The first is the warm-up, and
+ * a median leaves out a passing backlog, and the dip while an uplink starts afresh.
  */
 export function judge(samples) {
   const quarter = Math.floor(samples.length / 4);
-  const least = (part, measure) => Math.min(...part.map((sample) => sample[measure]));
+  const median = (part, measure) => part.map((sample) => sample[measure]).toSorted((a, b) => a - b)[quarter >> 1];
   return Object.entries(ALLOWANCES).map(([measure, allowed]) => {
     const [early, late] = [
-      least(samples.slice(quarter, 2 * quarter), measure),
-      least(samples.slice(-quarter), measure),
+      median(samples.slice(quarter, 2 * quarter), measure),
+      median(samples.slice(-quarter), measure),
     ];
     return { measure, early, late, allowed, flat: late - early <= allowed };
   });
