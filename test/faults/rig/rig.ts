@@ -26,6 +26,7 @@ export class Rig {
     this.fail = resolve;
   });
   #lives = 0;
+  #closed = false;
   #siteClient;
 
   static async start(options, tally) {
@@ -72,16 +73,24 @@ export class Rig {
     this.#dropSiteClient();
     await this.broker.kill();
     await sleep(downMs);
+    this.#checkOpen();
     await this.broker.start();
     await this.#joinSite();
   }
 
   close() {
+    this.#closed = true;
     this.#dropSiteClient();
     return this.ioc.kill();
   }
 
+  /** A campaign that has failed may still be in mid-round, and nothing would end a process that it started then. */
+  #checkOpen() {
+    if (this.#closed) throw new Error("the campaign is over");
+  }
+
   async #startIoc() {
+    this.#checkOpen();
     const { file, readings, tally, options } = this;
     const seed = `${options.seed}.${++this.#lives}`;
     const ioc = await startIocProcess({ file, readings, tally, seed, plant: options.plant });
