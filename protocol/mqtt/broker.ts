@@ -1,26 +1,17 @@
 import { type Duplex, Readable } from "node:stream";
-import {
-  Aedes,
-  type AuthenticateError,
-  type Client,
-  type ConnectPacket,
-  type PublishPacket,
-  type Subscription,
-} from "aedes";
+import { Aedes, type AuthenticateError, type Client, type ConnectPacket, type Subscription } from "aedes";
 import { writeToStream } from "mqtt-packet";
-import { type Caller, type Log, type PutOptions, quoted } from "../../db/index.js";
+import type { Caller, Log } from "../../db/index.js";
 import { callerOf, type LogIn, lackOfRoom, type Peer, REFUSAL_CODES, type Refusal } from "./admission.js";
 import { Connection } from "./connection.js";
 import { Courier } from "./courier.js";
-import { decodePut } from "./decode-put.js";
-import { encodeReply } from "./encode.js";
 import { FilterQuota } from "./filter-quota.js";
-import { detached, ForeignTopics, mayReadForeign } from "./foreign-topics.js";
+import { ForeignTopics, mayReadForeign } from "./foreign-topics.js";
 import { Holdings } from "./holdings.js";
+import { Intake, type Session } from "./intake.js";
 import type { Limits } from "./limits.js";
 import { noticesTo } from "./notices.js";
 import { Publisher, type PublisherOptions } from "./publisher.js";
-import type { Subscriber } from "./pv-routes.js";
 
 export interface BrokerOptions extends PublisherOptions {
   readonly log: Log;
@@ -34,29 +25,15 @@ interface Arrival {
   readonly deadline: NodeJS.Timeout;
 }
 
-interface Session extends Subscriber {
-  readonly caller: Caller;
-}
-
-/** A publish that is renamed to this is acknowledged, and reaches nobody. */
-const SINK = "$SYS/sink";
 /** A subscription that is replaced by this is granted, and gets nothing from aedes. */
 const NOWHERE: Subscription = { topic: "$SYS/nowhere", qos: 0 };
 const SUBSCRIPTION_REFUSED = 128;
-/** A reply repeats a put's topic, and subscribers disconnect on a topic with any of these. */
-const UNFIT_IN_TOPIC = /[#+\p{Cc}\p{Noncharacter_Code_Point}]/u;
 
 // By default it builds 65,536 small buffers for the first CONNACK.
 Object.assign(writeToStream, { cacheNumbers: false });
 
 /** No filter begins with `$`, so this is none of the publisher's bursts. */
 const foreignBurst = (filter: string): string => `$${filter}`;
-
-function replayOf({ cmd, retain, dup }: PublishPacket): PutOptions["replay"] {
-  if (cmd !== "publish") return "will";
-  if (retain) return "retained";
-  return dup ? "redelivered" : undefined;
-}
 
 /**
  * The embedded broker. aedes runs the connections and carries topics outside the root. Puts are taken in its
@@ -67,6 +44,7 @@ export class Broker {
   private readonly publisher: Publisher;
   private readonly foreign: ForeignTopics;
   private readonly quota: FilterQuota<Session>;
+  private readonly intake: Intake;
   private readonly holdings: Holdings;
   private readonly courier = new Courier();
   private readonly connections = new Set<Connection>();
@@ -95,6 +73,7 @@ export class Broker {
     this.publisher = new Publisher(options);
     this.foreign = new ForeignTopics(options.limits);
     this.quota = new FilterQuota(options.topics, options.limits, (filter) => this.publisher.concerns(filter));
+    this.intake = new Intake(options, this.publisher, this.foreign, this.notice);
     this.holdings = new Holdings(options.limits.heldBytes);
     this.aedes = new Aedes({
       // With a limit, aedes queues what is beyond it, and overflows the stack emptying that queue.
@@ -111,7 +90,8 @@ export class Broker {
           done(Object.assign(new Error(refusal.reason), { returnCode }) as AuthenticateError, false);
         });
       },
-      authorizePublish: (client, packet, done) => done(this.receive(client, packet)),
+      authorizePublish: (client, packet, done) =>
+        done(this.intake.take(client === null ? undefined : this.known.get(client), packet)),
       authorizeSubscribe: (client, wanted, done) => done(null, this.allow(client, wanted)),
       authorizeForward: (client, packet) => {
         const session = this.sessions.get(client);
@@ -258,66 +238,4 @@ export class Broker {
     if (this.reachesOutside(session, filter))
       session.outbox.startBurst(foreignBurst(filter), this.foreign.burst(filter));
   }
-
-  /** Takes a publish or a Will. An error ends the connection. */
-  private receive(client: Client | null, packet: PublishPacket): Error | null {
-    const { topics, limits } = this.options;
-    const { topic, retain } = packet;
-    const payload = packet.payload as Buffer;
-    const session = client === null ? undefined : this.known.get(client);
-    const replay = replayOf(packet);
-    if (session === undefined) return sink(packet);
-    const from = `a client at ${session.caller.address}`;
-    const unfit = topic === "" || Buffer.byteLength(topic) > limits.topicBytes || UNFIT_IN_TOPIC.test(topic);
-    // aedes counts the levels of a publish, but not those of a Will.
-    if (unfit || (replay === "will" && topic.split("/").length > limits.topicLevels)) {
-      const rule = `a topic has at most ${limits.topicBytes} bytes and ${limits.topicLevels} levels, and no wildcard or control character`;
-      if (replay === "will") this.notice(`ignored the Will of ${from}: ${rule}`);
-      return new Error(`it published to ${quoted(topic)}, but ${rule}`);
-    }
-    const ours = topics.parse(topic);
-    if (ours?.tree === "put") {
-      this.put(session, ours.path, payload, replay);
-      return sink(packet);
-    }
-    const refusal =
-      ours === undefined
-        ? this.foreign.take(session.grant, topic, payload, retain)
-        : `under ${topics.root}/, clients publish only to ${topics.put("NAME")}`;
-    if (refusal === undefined) return passOn(packet);
-    this.notice(`ignored a message to ${quoted(topic)} from ${from}: ${refusal}`);
-    return sink(packet);
-  }
-
-  private put(session: Session, path: string, payload: Buffer, replay: PutOptions["replay"]): void {
-    const { db } = this.options;
-    const pv = db.findPath(path);
-    const target = pv ?? path;
-    const { value, id, expires, hold, undecodable } = decodePut(payload, pv?.spec);
-    if (pv !== undefined) this.publisher.expectChanges(pv.record);
-    db.put(
-      target,
-      value,
-      session.caller,
-      {
-        accepted: () => this.publisher.reply(target, session, encodeReply(id)),
-        ended: (outcome) => this.publisher.reply(target, session, encodeReply(id, outcome)),
-      },
-      { id, expires, hold, undecodable, replay },
-    );
-  }
-}
-
-function passOn(packet: PublishPacket): null {
-  packet.retain = false;
-  // aedes keeps it until it is released.
-  if (packet.qos === 2) packet.payload = detached(packet.payload as Buffer);
-  return null;
-}
-
-function sink(packet: PublishPacket): null {
-  packet.topic = SINK;
-  packet.retain = false;
-  packet.payload = "";
-  return null;
 }
