@@ -7,8 +7,8 @@ export function maskSecrets(config: Config): Config {
   const users = config.access.users.map((user) => ({ ...user, passwordHash: MASK }));
   const uplinks = config.uplinks.map((uplink) => ({
     ...uplink,
-    // A query string is where some brokers take a token.
-    url: uplink.url.replace(/\?.*/s, `?${MASK}`),
+    // Some brokers take a token in the query, and some in the path.
+    url: uplink.url.replace(/\?.*/s, `?${MASK}`).replace(/^(\w+:\/\/[^/?]*\/)(?!mqtt(?:\?|$))[^?]+/s, `$1${MASK}`),
     ...(uplink.password === undefined ? {} : { password: MASK }),
   }));
   return { ...config, access: { ...config.access, users }, uplinks };

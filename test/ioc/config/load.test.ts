@@ -162,7 +162,7 @@ describe("environment variables and secrets", () => {
   test("the JSON form hides secrets, and reads back as the same config", () => {
     const text = uplink("password: hunter2")
       .replace("45°", () => "$${X}")
-      .replace("broker.example", "broker.example?token=hunter2");
+      .replace("broker.example", "broker.example/hunter2?token=hunter2");
     const json = configAsJson(read(text));
     expect(json).not.toContain("hunter2");
     expect(read(json).controllers[0].axes[0]).toMatchObject({ desc: "${X} mirror", dir: "Neg", foff: "Variable" });
