@@ -38,7 +38,7 @@ test("a put that is entered offline is not sent, then or later", async () => {
 test.each([-3_600_000, 3_600_000])(
   "a put that the network delays does not act, with the browser's clock wrong by %i ms",
   async (skewMs) => {
-    const { network, field, quality, text, page, enter, pv, puts, orders } = await startPanel("");
+    const { network, field, quality, text, page, enter, pv, puts, orders } = await startPanel("", { tab: {} });
     await page.clock.setFixedTime(Date.now() + skewMs);
     await page.reload();
     await field("AXIS1 target").fill("9");

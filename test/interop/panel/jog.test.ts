@@ -4,7 +4,7 @@ import { startPanel, TABLET } from "./rig.js";
 /** With no limit in reach, only a stop can end its jog. */
 const ENDLESS = { jvel: 0.1, dllm: 0, dhlm: 0 };
 
-async function startJogging(tab = {}) {
+async function startJogging(tab) {
   const panel = await startPanel("axis=AXIS1", { axes: [ENDLESS], tab });
   const { orders, sim, pv } = panel;
   const jog = panel.button("Jog forward");

@@ -6,17 +6,23 @@ import { startRelay } from "./relay.js";
 
 export const TABLET = { viewport: { width: 820, height: 1100 }, hasTouch: true };
 
+const DESKTOP = { viewport: { width: 1366, height: 768 } };
+
 let browser;
+/** A window costs Chromium a second to open, so tests share one, which a blank tab keeps open. */
+let sharedWindow;
 beforeAll(async () => {
   browser = await launchChromium();
+  sharedWindow = await browser.newContext(DESKTOP);
+  await sharedWindow.newPage();
 });
 afterAll(() => browser?.close());
 
-/** A blank tab, closed when the test ends. */
-export async function newTab(options = {}) {
-  const context = await browser.newContext({ viewport: { width: 1366, height: 768 }, ...options });
-  onTestFinished(() => context.close());
-  return context.newPage();
+/** A blank tab, closed when the test ends. With `options`, even empty ones, it has a window, storage and clock of its own. */
+export async function newTab(options) {
+  const page = await (options ? browser.newPage({ ...DESKTOP, ...options }) : sharedWindow.newPage());
+  onTestFinished(() => page.close());
+  return page;
 }
 
 /** The puts and subscriptions that leave the page. */
@@ -51,7 +57,7 @@ async function watchConduct(page, host) {
 }
 
 /** Opens the panel that is served on this port. Elements are found by the names that a screen reader gives them. */
-export async function openPanel(port, view = "", tab = {}) {
+export async function openPanel(port, view = "", tab = undefined) {
   const page = await newTab(tab);
   const host = `127.0.0.1:${port}`;
   const offences = await watchConduct(page, host);
