@@ -9,7 +9,7 @@ import { Tally } from "./tally.js";
 
 export const FAULT_KINDS = [...LINK_FAULT_KINDS, "SIGKILL", "broker restart", "frozen client", "clock step"];
 
-const DEFAULTS = { transport: "ethernet", timeoutMs: 200, patienceMs: 30_000, burstsPerRound: 12, plant: undefined };
+const DEFAULTS = { transport: "ethernet", timeoutMs: 200, patienceMs: 30_000, burstsPerRound: 10, plant: undefined };
 
 async function freezeClient({ clients, tally }, random) {
   const { stream } = random.pick(clients) ?? {};
@@ -50,8 +50,8 @@ async function round(rig, number, operators, { link, clients, clock, processes }
   const faults = async () => {
     // The first round has every kind, so that even the shortest run does.
     for (let burst = 0; burst < rig.options.burstsPerRound && !rig.options.enough(rig.tally); burst++) {
-      if (clients.chance(0.5)) bystanders.push(freezeClient(rig, clients));
-      if (clock.chance(0.5)) bystanders.push(stepClock(rig));
+      if (clients.chance(0.7)) bystanders.push(freezeClient(rig, clients));
+      if (clock.chance(0.7)) bystanders.push(stepClock(rig));
       await burstOfLinkFaults(rig, link, number === 0 ? LINK_FAULT_KINDS[burst % LINK_FAULT_KINDS.length] : undefined);
       if (rig.ioc.killed) await opening;
     }

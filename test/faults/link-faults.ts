@@ -8,7 +8,7 @@ const STRIKE_MS = 1000;
 
 /** Spoils the next `count` replies, to commands more often than their share. Resolves with whether it struck. */
 async function spoil({ controller: { sim }, random }, fault, count = 1) {
-  const match = random.chance(0.15) ? COMMAND : ANY_LINE;
+  const match = random.chance(0.1) ? COMMAND : ANY_LINE;
   let left = count;
   sim.spoilNextReply(fault, { match, count });
   const stop = sim.onEvent(({ kind, line }) => {
@@ -77,17 +77,17 @@ async function powerCycle(link) {
 /** Each resolves once it is over, with whether it struck. Most leave the link up, or few motions would ever arrive. */
 const LINK_FAULTS = {
   split: {
-    weight: 36,
-    strike: (link) => spoil(link, { kind: "split", bytes: link.random.between(12, 200), gapMs: 1 }),
+    weight: 50,
+    strike: (link) => spoil(link, { kind: "split", bytes: link.random.between(20, 200), gapMs: 1 }),
   },
-  garble: { weight: 30, strike: garble },
+  garble: { weight: 13, strike: garble },
   delay: {
-    weight: 26,
-    strike: (link) => delay(link, link.random.chance(0.03) ? 1.2 * link.timeoutMs : link.random.between(1, 25)),
+    weight: 32,
+    strike: (link) => delay(link, link.random.chance(0.015) ? 1.2 * link.timeoutMs : link.random.between(1, 15)),
   },
-  reset: { weight: 4, strike: reset },
-  silence: { weight: 3, strike: silence },
-  "power cycle": { weight: 1, strike: powerCycle },
+  reset: { weight: 2.5, strike: reset },
+  silence: { weight: 1.8, strike: silence },
+  "power cycle": { weight: 0.7, strike: powerCycle },
 };
 
 export const LINK_FAULT_KINDS = Object.keys(LINK_FAULTS);
@@ -96,7 +96,7 @@ export const LINK_FAULT_KINDS = Object.keys(LINK_FAULTS);
 export async function burstOfLinkFaults(rig, random, first) {
   const link = { controller: rig.controller, random, timeoutMs: rig.options.timeoutMs };
   const kinds = Array.from(
-    { length: random.between(1, 8) },
+    { length: random.between(1, 12) },
     (_, i) => (i === 0 && first) || random.weighted(LINK_FAULTS),
   );
   for (const kind of kinds) {
