@@ -38,7 +38,7 @@ export class Operator {
 
   async work(goOn) {
     while (goOn()) {
-      await sleep(this.random.between(0, 80));
+      await sleep(this.random.between(0, 50));
       const episode = EPISODES[this.random.weighted(EPISODES)];
       const client = this.#anyClient();
       // Puts to a controller that is away are refused at once, and would crowd out those that can do harm.
