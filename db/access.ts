@@ -29,7 +29,7 @@ export function matchesPattern(pattern: string, name: string): boolean {
 }
 
 const covers = (patterns: readonly string[], record: string): boolean =>
-  patterns.some((pattern) => matchesPattern(pattern, record));
+  patterns[0] === "*" || patterns.some((pattern) => matchesPattern(pattern, record));
 
 export const mayRead = (grant: Grant, recordName: string): boolean => covers(grant.read, recordName);
 

@@ -10,46 +10,50 @@ export class PendingPut implements Put, AuditedPut {
   hold: number | undefined;
   private underWay = false;
   private outcome: Outcome | undefined;
-  private observers: PutObserver[];
+  /** Those who repeated it while it was under way. */
+  private repeaters: PutObserver[] | undefined;
 
   constructor(
     readonly serial: number,
     readonly caller: Caller,
     private readonly target: Pv | string,
     readonly newValue: unknown,
-    observer: PutObserver,
+    private observer: PutObserver | undefined,
     private readonly audit: Audit | undefined,
   ) {
     this.pv = typeof target === "string" ? target : target.name;
     this.oldValue = typeof target === "string" ? null : target.value;
-    this.observers = [observer];
   }
 
   accept(): void {
     if (this.underWay || this.outcome !== undefined) return;
     this.underWay = true;
     this.audit?.accepted(this);
-    for (const observer of this.observers) observer.accepted?.();
+    this.observer?.accepted?.();
+    if (this.repeaters !== undefined) for (const repeater of this.repeaters) repeater.accepted?.();
   }
 
   end(result: Result, message = "", byCaller = false): void {
     if (this.outcome !== undefined) return;
     const outcome: Outcome = { result, message, value: this.readback(), byCaller };
-    const observers = this.observers;
+    const { observer, repeaters } = this;
     this.outcome = outcome;
-    this.observers = [];
+    // The put is remembered for a while, and must not keep a client's connection in memory.
+    this.observer = this.repeaters = undefined;
     this.audit?.ended(this, outcome);
-    for (const observer of observers) observer.ended(outcome);
+    observer?.ended(outcome);
+    if (repeaters !== undefined) for (const repeater of repeaters) repeater.ended(outcome);
   }
 
   /** Gives a repeat of this put the same answer. False when too many repeats are waiting already. */
   share(observer: PutObserver): boolean {
-    if (this.observers.length > MAX_WAITING_REPEATS) return false;
     if (this.outcome !== undefined) {
       observer.ended(this.outcome);
       return true;
     }
-    this.observers.push(observer);
+    this.repeaters ??= [];
+    if (this.repeaters.length >= MAX_WAITING_REPEATS) return false;
+    this.repeaters.push(observer);
     if (this.underWay) observer.accepted?.();
     return true;
   }

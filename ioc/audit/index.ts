@@ -28,33 +28,56 @@ const REFUSALS: ReadonlySet<Result> = new Set(["invalid", "denied", "refused", "
 const kindOf = (outcome: Outcome | undefined): Kind =>
   outcome?.result === "ok" ? "setting" : outcome !== undefined && REFUSALS.has(outcome.result) ? "refusal" : "motion";
 
-/** A token bucket. */
+interface Omitted {
+  lines: number;
+  readonly since: number;
+  last: Entry;
+}
+
+/** A token bucket. It goes by the entries' own times, to spare each put a reading of the clock; a step fills it at worst. */
 class Allowance {
   left: number;
+  /** What it has turned away since the last summary. */
+  omitted: Omitted | undefined;
 
-  constructor(
-    private readonly rate: Rate,
-    private atMs: number,
-  ) {
+  private atMs = 0;
+
+  constructor(private readonly rate: Rate) {
     this.left = rate.burst;
   }
 
   hasRoom(nowMs: number): boolean {
-    this.left = Math.min(this.rate.burst, this.left + ((nowMs - this.atMs) * this.rate.perSecond) / 1000);
+    this.left = Math.min(this.rate.burst, this.left + (Math.max(0, nowMs - this.atMs) * this.rate.perSecond) / 1000);
     this.atMs = nowMs;
     return this.left >= 1;
   }
 }
 
-interface Omitted {
-  readonly lines: number;
-  readonly since: number;
-  readonly last: Entry;
+/** The allowances of one kind of put. */
+class Budget {
+  readonly all: Allowance;
+  private readonly each = new Map<string, Allowance>();
+
+  constructor(private readonly rates: { each: Rate; all: Rate }) {
+    this.all = new Allowance(rates.all);
+  }
+
+  of(pv: string): Allowance {
+    const known = this.each.get(pv);
+    if (known !== undefined) return known;
+    const made = new Allowance(this.rates.each);
+    this.each.set(pv, made);
+    return made;
+  }
 }
 
 class AuditLog implements Audit {
-  private readonly allowances = new Map<Kind, { all: Allowance; each: Map<string, Allowance> }>();
-  private readonly omitted = new Map<Allowance, Omitted>();
+  private readonly budgets: Record<Kind, Budget> = {
+    motion: new Budget(RATES.motion),
+    setting: new Budget(RATES.setting),
+    refusal: new Budget(RATES.refusal),
+  };
+  private readonly overdrawn: Allowance[] = [];
   /** The puts whose `accepted` line was written: their outcome always is too. */
   private readonly open = new WeakSet<AuditedPut>();
   private cancelSummary: (() => void) | undefined;
@@ -83,43 +106,37 @@ class AuditLog implements Audit {
 
   private offer(entry: Entry): boolean {
     if (this.closed) return false;
-    const nowMs = this.clock.monotonic();
     const kind = kindOf(entry.outcome);
-    const { all, each } = ensure(this.allowances, kind, () => ({
-      all: new Allowance(RATES[kind].all, nowMs),
-      each: new Map<string, Allowance>(),
-    }));
+    const budget = this.budgets[kind];
     // A refused put may name anything, so only the PVs of the others can be keys.
-    const own = ensure(each, kind === "refusal" ? "" : entry.put.pv, () => new Allowance(RATES[kind].each, nowMs));
-    if (own.hasRoom(nowMs) && all.hasRoom(nowMs)) {
+    const own = budget.of(kind === "refusal" ? "" : entry.put.pv);
+    if (own.hasRoom(entry.time) && budget.all.hasRoom(entry.time)) {
       own.left -= 1;
-      all.left -= 1;
+      budget.all.left -= 1;
       this.writer.add(entryLine(entry));
       return true;
     }
-    const before = this.omitted.get(own);
-    this.omitted.set(own, { lines: (before?.lines ?? 0) + 1, since: before?.since ?? entry.time, last: entry });
-    this.cancelSummary ??= this.clock.after(SUMMARY_MS, () => this.summarise());
+    own.omitted ??= this.startOmitting(own, entry);
+    own.omitted.lines += 1;
+    own.omitted.last = entry;
     return false;
+  }
+
+  private startOmitting(allowance: Allowance, entry: Entry): Omitted {
+    this.overdrawn.push(allowance);
+    this.cancelSummary ??= this.clock.after(SUMMARY_MS, () => this.summarise());
+    return { lines: 0, since: entry.time, last: entry };
   }
 
   private summarise(): void {
     this.cancelSummary?.();
     this.cancelSummary = undefined;
-    for (const { lines, since, last } of this.omitted.values()) {
-      this.writer.add(omittedLine(this.clock.now(), lines, since, last));
+    for (const allowance of this.overdrawn.splice(0)) {
+      const { omitted } = allowance;
+      if (omitted) this.writer.add(omittedLine(this.clock.now(), omitted.lines, omitted.since, omitted.last));
+      allowance.omitted = undefined;
     }
-    this.omitted.clear();
   }
-}
-
-function ensure<K, V>(map: Map<K, V>, key: K, make: () => V): V {
-  let value = map.get(key);
-  if (value === undefined) {
-    value = make();
-    map.set(key, value);
-  }
-  return value;
 }
 
 /** Records every put in `audit.jsonl` in the folder. Nothing that happens to the disk delays or fails a put. */
