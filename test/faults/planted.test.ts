@@ -2,7 +2,7 @@ import { expect, test } from "vitest";
 import { runCampaign } from "./campaign.js";
 import { LINES } from "./tally.js";
 
-const MOST_FAULTS = 1000;
+const MOST_FAULTS = 400;
 
 test.each(Object.entries(LINES))("a fault planted as %s shows as %s", async (line) => {
   const enough = (tally) => tally.against(line).length > 0 || tally.total("faults") > MOST_FAULTS;

@@ -28,12 +28,14 @@ const PLANTS = {
   unanswered: () => patchEnd((end, result, ...rest) => result === "link-lost" || end(result, ...rest)),
   /** The loss of the link passes for success. */
   falseOk: () => patchEnd((end, result, ...rest) => end(result === "link-lost" ? "ok" : result, ...rest)),
-  /** Now and then, an axis is given the reading ahead of its own on the line. */
+  /** Now and then, an axis is given the reading ahead of its own. */
   foreignValue() {
     let readings = 0;
-    return patch("protocol/pmac/turbo/motor", "Motor", "readSample", (read, query, values, at, reading) =>
-      read(query, values, ++readings % 200 === 0 ? Math.max(0, at - query.count) : at, reading),
-    );
+    let ahead;
+    return patch("db/motor/axis", "Axis", "sample", (take, sample) => {
+      take(++readings % 200 === 0 ? ahead : sample);
+      ahead = sample;
+    });
   },
   /** A setting is acknowledged before it is on the disk. */
   lostSetting: () =>
