@@ -2,6 +2,7 @@
 import { COMMON_FIELDS } from "../../db/common-fields.js";
 import { MOTOR_FIELDS } from "../../db/motor/fields.js";
 import { RECORD_FIELDS, type RecordType } from "../../db/records/fields.js";
+import { plain } from "../../protocol/sparkplug/model.js";
 import { variableType } from "./options.js";
 import type { Path, Report } from "./problems.js";
 import type { Config } from "./types.js";
@@ -83,4 +84,27 @@ export function checkNames(config: Config, report: Report): void {
       collide(claim, `the field ${field} of ${record.owner}`);
     }
   }
+}
+
+/** Sparkplug has `_` for punctuation, and hosts may ignore case, so it can tell fewer names apart. */
+export function checkSparkplugNames({ iocPrefix, controllers, records }: Config, report: Report): void {
+  const holders = new Map<string, string>();
+  const claim = (scope: string, name: string | undefined, path: Path): void => {
+    if (name === undefined) return;
+    const key = `${scope}/${plain(name).toLowerCase()}`;
+    const first = holders.get(key);
+    if (first === undefined) holders.set(key, name);
+    else report(path, `${first} and ${name} would both be ${plain(name)} in Sparkplug; rename one`);
+  };
+  const claimEach = (scope: string, entries: readonly { readonly name: string }[], path: Path): void => {
+    for (const [i, entry] of entries.entries()) if (isMap(entry)) claim(scope, entry.name, [...path, i, "name"]);
+  };
+  claimEach("devices", controllers, ["controllers"]);
+  for (const [c, controller] of controllers.entries()) {
+    if (!isMap(controller)) continue;
+    claimEach("devices", controller.axes, ["controllers", c, "axes"]);
+    claimEach(`variables ${c}`, controller.variables, ["controllers", c, "variables"]);
+  }
+  for (const name of IOC_PVS) claim("records", `${iocPrefix}:${name}`, ["iocPrefix"]);
+  claimEach("records", records, ["records"]);
 }

@@ -1,6 +1,6 @@
 /** What no single key can tell: settings that contradict each other, and things that are given twice. */
 import { BINARY_STATES, MULTI_STATES, RECORD_FIELDS, type RecordType } from "../../db/records/fields.js";
-import { checkNames } from "./names.js";
+import { checkNames, checkSparkplugNames } from "./names.js";
 import { readVal, variableType } from "./options.js";
 import type { Path, Report } from "./problems.js";
 import type { AxisConfig, Config, ControllerConfig, RecordConfig, UplinkConfig, VariableConfig } from "./types.js";
@@ -150,6 +150,25 @@ function checkUplink(uplink: UplinkConfig, complain: Complain): void {
     complain(file, "this URL is not encrypted; use mqtts:// or wss://");
 }
 
+/** Two uplinks that publish the same topics on one broker would take each other for a second IOC, and refuse puts. */
+function checkUplinks({ uplinks }: Config, report: Report): void {
+  const holder = firstHolders();
+  uplinks.forEach((uplink, i) => {
+    if (!isMap(uplink)) return;
+    const complain = under(report, ["uplinks", i]);
+    checkUplink(uplink, complain);
+    const { url, username, cert, sparkplug, trees } = uplink;
+    if (url === undefined) return;
+    // A broker may give each user topics of their own.
+    const claim = (key: string, ...topics: string[]): void => {
+      const first = holder(JSON.stringify([url, username, cert, ...topics]), `uplinks[${i}]`);
+      if (first !== undefined) complain(key, `${first} already publishes these topics on this broker; merge the two`);
+    };
+    if (sparkplug) claim("sparkplug", sparkplug.group, sparkplug.node);
+    if (!sparkplug || trees?.length > 0) claim("url");
+  });
+}
+
 function checkPorts({ mqtt, ca, http }: Config, report: Report): void {
   const holder = firstHolders();
   const claim = (path: Path, port: number | false | undefined): void => {
@@ -188,8 +207,7 @@ export function checkRules(config: Config, report: Report): void {
     if (userHolder(user?.name, "") !== undefined)
       report(["access", "users", i, "name"], `there is already a user named ${user.name}; keep one`);
   });
-  config.uplinks.forEach((uplink, i) => {
-    if (isMap(uplink)) checkUplink(uplink, under(report, ["uplinks", i]));
-  });
+  checkUplinks(config, report);
   checkNames(config, report);
+  if (config.uplinks.some((uplink) => isMap(uplink) && uplink.sparkplug)) checkSparkplugNames(config, report);
 }

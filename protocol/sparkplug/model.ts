@@ -28,7 +28,8 @@ export interface Model {
 /** Aliases below this are for the node's own metrics, which are not PVs. */
 const FIRST_ALIAS = 16;
 
-const plain = (name: string): string => name.replace(/[^\p{L}\p{N}_-]/gu, "_");
+/** A name as Sparkplug can carry it. */
+export const plain = (name: string): string => name.replace(/[^\p{L}\p{N}_-]/gu, "_");
 
 /**
  * An alias is a hash (FNV-1a) of the PV's name, not its place in the config. So after an edit, a host that still has

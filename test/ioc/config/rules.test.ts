@@ -7,6 +7,15 @@ const variable = (keys) => controller({ variables: [{ name: "V", address: "P1", 
 const record = (keys) => ({ records: [{ name: "R", type: "ao", ...keys }] });
 const beside = (name) => ({ ...axis({ aliases: ["M1"] }), ...record({ name }) });
 const uplink = (keys) => ({ ...record(), uplinks: [{ url: "mqtts://broker.example", ...keys }] });
+const NODE = { sparkplug: { group: "G", node: "N" } };
+const sparkplug = (config) => ({ ...uplink(NODE), ...config });
+const uplinks = (...entries) => ({ ...record(), uplinks: entries.flatMap((keys) => uplink(keys).uplinks) });
+const ALIKE = controller({
+  axes: [
+    { name: "A:B", motor: 1 },
+    { name: "a_b", motor: 2 },
+  ],
+});
 const hosts = (...addresses) => ({ controllers: addresses.map((host, i) => ({ name: `C${i}`, host })) });
 
 // biome-ignore format: one row for each case
@@ -46,6 +55,12 @@ test.each([
   ["a bad network", { ...record(), access: { caWrite: ["192.0.2.0/33"] } }, "a network such as"],
   ["a certificate with no key", uplink({ cert: "a.pem" }), "both cert and key"],
   ["a certificate for a plain URL", uplink({ url: "mqtt://broker.example", ca: "a.pem" }), "not encrypted"],
+  ["two axes that are one Sparkplug device", sparkplug(ALIKE), "axes[1].name: A:B and a_b would both be a_b in Sparkplug"],
+  ["an axis that is its controller's Sparkplug device", sparkplug(axis({ name: "PMAC1" })), "would both be PMAC1"],
+  ["two variables that are one Sparkplug metric", sparkplug(controller({ variables: [{ name: "V", address: "P1" }, { name: "v", address: "P2" }] })), "V and v would both be"],
+  ["a record that is one of the IOC's Sparkplug metrics", sparkplug(record({ name: "IOC_UPTIME" })), "IOC:UPTIME and IOC_UPTIME"],
+  ["two uplinks with one status topic", uplinks({}, { trees: ["pv"] }), "uplinks[1].url: uplinks[0] already publishes"],
+  ["two uplinks that are one Sparkplug node", uplinks(NODE, NODE), "uplinks[1].sparkplug: uplinks[0] already publishes"],
 ])("%s is refused", (_name, input, message) => {
   expect(() => parseConfig(input)).toThrow(message);
 });
@@ -61,6 +76,13 @@ test("near misses are accepted", () => {
     http: { port: 0 },
     ca: false,
   });
+});
+
+test("names and uplinks that stay apart are accepted", () => {
+  expect(parseConfig({ ...uplink(), ...ALIKE }).controllers[0].axes).toHaveLength(2);
+  expect(parseConfig(sparkplug({ ...axis(), ...record({ name: "x" }) })).records).toHaveLength(1);
+  const apart = [{}, { username: "other" }, NODE, { sparkplug: { group: "G", node: "M" } }];
+  expect(parseConfig(uplinks(...apart)).uplinks).toHaveLength(4);
 });
 
 test("silence stays silent where something else decides", () => {
