@@ -115,6 +115,24 @@ describe("saved values and puts", () => {
     expect(importedDb(motor("X", 1), "dbpf X 5").report).toContain("review st.cmd:4 X.VAL 5");
   });
 
+  test("a put that disables the axis is not said to be left out", () => {
+    const { axes, report } = importedDb(motor("X", 1), "dbpf X.DISA 1");
+    expect(axes).toMatchObject([{ able: "Disable" }]);
+    expect(report).not.toContain("left out");
+  });
+
+  test("a record that was left calibrating is reported, since a put now moves it", () => {
+    expect(importedDb(motor("X", 1), "", saved(["X.SET 1"])).report).toMatch(/review .* X \| SET was on/);
+    expect(importedDb(motor("X", 1, { SET: "Set" })).report).toMatch(/review .* X \| SET was on/);
+    expect(importedDb(motor("X", 1), "", saved(["X.SET 0"])).report).not.toContain("SET was on");
+  });
+
+  test("a saved position is reported, unless the record never restored it", () => {
+    const position = saved(["X.DVAL 4"]);
+    expect(importedDb(motor("X", 1), "", position).report).toMatch(/review .* X \| .*saved position/);
+    expect(importedDb(motor("X", 1, { RSTM: "Never" }), "", position).report).not.toContain("saved position");
+  });
+
   test("an incomplete file is not used, but its backup is", () => {
     const cut = { "a.sav": "# autosave\nX.OFF 1\n" };
     expect(importedDb(motor("X", 1), "", cut)).toMatchObject({
