@@ -59,7 +59,7 @@ export async function runSoak({ waves, waveMs, plants = [] }) {
     `${waves} waves of ${waveMs / 1000} s, with ${Math.round(moving)} of ${AXES.length} axes moving on average`,
     `  ${counts.moves} moves; ${counts.updates} updates to visitors`,
     `  visitors: ${VISITOR_KINDS.map((kind) => `${kind} ${counts[kind]}`).join(", ")}`,
-    `  heapKiB by wave: ${samples.map(({ heapKiB }) => heapKiB).join(" ")}`,
+    ...verdicts.map(({ measure }) => `  ${measure} by wave: ${samples.map((sample) => sample[measure]).join(" ")}`),
     ...verdicts.map(describeVerdict),
     ...(site.ioc.stderr.match(/^.*"level":"(warn|error)".*$/gm) ?? [])
       .slice(0, MAX_LOG_LINES)

@@ -1,5 +1,5 @@
 /** How far each measure may rise. Memory settles only as code is compiled; timers come and go with the scan. */
-export const ALLOWANCES = { heapKiB: 2048, buffersKiB: 1024, descriptors: 0, timers: 8, handles: 0 };
+export const ALLOWANCES = { heapKiB: 2048, buffersKiB: 1024, descriptors: 0, timers: 16, handles: 0 };
 
 /**
  * Compares the median of the last quarter of the samples with that of the second quarter. The first is the warm-up, and

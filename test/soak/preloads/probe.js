@@ -1,5 +1,6 @@
 /** Loaded into the IOC, with --expose-gc: each SIGUSR2 prints what the process holds, as a line of JSON. */
 import { readdirSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
 
 /** Node lists only the timers that keep it alive, so all are noted here. */
 let timers = [];
@@ -17,7 +18,18 @@ for (const name of ["setTimeout", "setInterval"]) {
   });
 }
 
-process.on("SIGUSR2", () => {
+/** The audit log and the saved state are open only while they are written, so the least of several looks counts. */
+async function descriptors() {
+  let least = Infinity;
+  for (let look = 0; look < 20; look++) {
+    least = Math.min(least, readdirSync("/dev/fd").length);
+    await sleep(25);
+  }
+  return least;
+}
+
+process.on("SIGUSR2", async () => {
+  const open = await descriptors();
   prune();
   // The second collection frees what the first one's finalisers let go.
   globalThis.gc();
@@ -26,7 +38,7 @@ process.on("SIGUSR2", () => {
   const held = {
     heapKiB: Math.round(heapUsed / 1024),
     buffersKiB: Math.round(external / 1024),
-    descriptors: readdirSync("/dev/fd").length,
+    descriptors: open,
     timers: timers.length,
     handles: process.getActiveResourcesInfo().filter((kind) => !/Timeout|Immediate|Req/.test(kind)).length,
   };
