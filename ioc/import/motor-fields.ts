@@ -56,8 +56,7 @@ export class MotorFields {
     this.limits();
     this.settings.egu ??= "";
     this.settings.rtry ??= 10;
-    if (held || this.number("DISP") !== 0 || this.number("DISA") === (this.number("DISV") || 1))
-      this.settings.able = "Disable";
+    if (held || this.number("DISP") !== 0 || this.startsDisabled()) this.settings.able = "Disable";
     if (this.settings.able === "Disable")
       this.note("review", "ABLE", "", "The record was disabled, so it has able: Disable");
     return this.withoutDefaults();
@@ -66,6 +65,13 @@ export class MotorFields {
   /** 0 when the field is absent. */
   number(name: string): number {
     return Number(this.read(name, undefined) ?? 0);
+  }
+
+  /** With an SDIS link, a DISA of 0 is only what it holds until the link is read. */
+  private startsDisabled(): boolean {
+    const { fields } = this.record;
+    const disabling = fields.has("DISV") ? this.number("DISV") : 1;
+    return this.number("DISA") === disabling && (disabling !== 0 || !fields.get("SDIS")?.value);
   }
 
   private read(name: string, field: MotorField | undefined): number | string | undefined {

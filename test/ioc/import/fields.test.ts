@@ -38,6 +38,7 @@ describe("a motor record's fields", () => {
     [{ HLM: 5, LLM: -3, DIR: "Neg", OFF: 1 }, { dhlm: 4, dllm: -4 }, "Only user limits are set"],
     [{ HLM: 5, LLM: -3, DHLM: 9, DLLM: -3 }, { dhlm: 9, dllm: -3 }, "HLM 5 | This user limit disagrees"],
     [{ DISP: 1 }, { able: "Disable" }, "was disabled"],
+    [{ DISV: 0 }, { able: "Disable" }, "was disabled"],
     [{ SDIS: "VALVE:CLOSED" }, {}, "X: VALVE:CLOSED | SDIS is not supported"],
     [{ URIP: "Yes" }, {}, "URIP is not supported"],
     [{ UEIP: "Yes", ERES: 0.1 }, {}, "scaled by ERES"],
