@@ -79,9 +79,10 @@ export function endsHoming({ state, around }: Step): boolean {
 export function awaitRest(step: Step, verdict: Verdict | undefined, ticket?: number): void {
   const { motion } = step.state;
   const watch = step.watch(ticket ?? 0);
+  // A watch that began afresh with each repeat of a stop would never see the rest, nor run out of patience.
   step.state.motion =
     motion.kind === "stopping"
-      ? { ...motion, verdict, watch: ticket === undefined ? motion.watch : watch }
+      ? { ...motion, verdict, watch: ticket === undefined || motion.watch.ticket !== 0 ? motion.watch : watch }
       : {
           kind: "stopping",
           put: putOf(motion),

@@ -4,7 +4,7 @@ import type { CommandResult } from "../driver.js";
 import { awaitRest, finish, halt, letRun, record, wasHoming } from "./ending.js";
 import { firstArrival } from "./move.js";
 import { answerSwitch } from "./power.js";
-import { type EventOf, Gate, isJog, type Motion, putOf, type Verdict } from "./state.js";
+import { type EventOf, Gate, isJog, MAX_WAITING, type Motion, putOf, type Verdict } from "./state.js";
 import type { Step } from "./step.js";
 import { fault, refusal } from "./verdicts.js";
 import { answered, type Watch } from "./watch.js";
@@ -49,6 +49,8 @@ function answerStop(step: Step, put: Put, result: CommandResult): void {
   const { motion } = state;
   if (result.kind === "refused") return step.end(put, "refused", `the controller refused the stop: ${result.reason}`);
   if (motion.kind !== "stopping") return step.end(put, "ok");
+  if (motion.stops.length >= MAX_WAITING)
+    return step.end(put, "ok", "the controller took the stop, but too many wait already: watch DMOV for the rest");
   state.motion = { ...motion, stops: [...motion.stops, put] };
   step.accept(put);
 }

@@ -1,7 +1,7 @@
 import type { AxisCommand, CommandResult } from "../driver.js";
 import { awaitRest, endsHoming } from "./ending.js";
 import { isActivated } from "./readiness.js";
-import { type EventOf, putOf, type Switching } from "./state.js";
+import { type EventOf, MAX_WAITING, putOf, type Switching } from "./state.js";
 import type { Step } from "./step.js";
 import { fault } from "./verdicts.js";
 
@@ -36,8 +36,10 @@ export function requestSwitch(step: Step, event: EventOf<"switch">): void {
   // The command that powers a motor would also stop one that is moving.
   if (flag === "powered" && on && motion.kind !== "idle") return step.end(put, "ok");
   const power: AxisCommand = on ? { kind: "power" } : { kind: "kill", endHoming: endsHoming(step) };
-  const ticket = step.send(flag === "powered" ? power : { kind: "activate", on });
-  state.switching = [...state.switching, { put, flag, on, ticket, answeredMs: undefined }];
+  const crowded = state.switching.length >= MAX_WAITING;
+  if (crowded && !kills) return step.end(put, "refused", "too many puts to CNEN and ENABLE are waiting already");
+  const ticket = step.send(flag === "powered" ? power : { kind: "activate", on }, crowded ? put : undefined);
+  if (!crowded) state.switching = [...state.switching, { put, flag, on, ticket, answeredMs: undefined }];
   if (!kills || motion.kind === "idle" || motion.kind === "redefining") return;
   // The first cause is the one to report.
   const cause = motion.kind === "stopping" && motion.verdict?.result === "fault" ? motion.verdict : undefined;

@@ -11,6 +11,9 @@ export type HomeField = "HOME" | "HOMF" | "HOMR";
 /** The values of SPMG. */
 export const Gate = { STOP: 0, PAUSE: 1, MOVE: 2, GO: 3 } as const;
 
+/** How many stops may wait for an axis to rest, and how many puts to CNEN and ENABLE for a sample to confirm them. */
+export const MAX_WAITING = 256;
+
 /** How a motion ends. */
 export interface Verdict {
   readonly result: Result;
@@ -161,7 +164,7 @@ export const initialState = (message: string): AxisState => ({
 export interface Sent {
   readonly command: AxisCommand;
   readonly ticket: number;
-  /** The put of a stop, which ends by the controller's answer. */
+  /** The put of a stop, or of a kill that cannot wait, which ends by the controller's answer. */
   readonly put?: Put | undefined;
 }
 
