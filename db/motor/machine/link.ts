@@ -1,10 +1,11 @@
 import { alarmOf, NO_ALARM, worse } from "../../alarm.js";
 import type { Put } from "../../put.js";
 import type { CommandResult } from "../driver.js";
+import { joinStop, noteBraking } from "./braking.js";
 import { awaitRest, finish, halt, letRun, record, wasHoming } from "./ending.js";
 import { firstArrival } from "./move.js";
 import { answerSwitch } from "./power.js";
-import { type EventOf, Gate, isJog, MAX_WAITING, type Motion, putOf, type Verdict } from "./state.js";
+import { type EventOf, Gate, isJog, type Motion, putOf, type Verdict } from "./state.js";
 import type { Step } from "./step.js";
 import { fault, refusal } from "./verdicts.js";
 import { answered, type Watch } from "./watch.js";
@@ -30,7 +31,8 @@ export function goOffline(step: Step, result: "link-lost" | "shutdown", reason: 
   }
   for (const other of [...stops, ...state.switching.map((change) => change.put)]) step.end(other, result, message);
   state.switching = [];
-  const unstopped = motion.kind === "stopping" && motion.watch.answeredMs === undefined;
+  const unstopped =
+    motion.kind === "stopping" && (motion.watch.answeredMs === undefined || motion.braking?.repeated === true);
   state.stopOwed ||= unstopped || replacing(motion) || (motion.kind === "jogging" && motion.holdUntilMs !== undefined);
   const ours =
     motion.kind === "jogging" ? "jog" : wasHoming(motion) ? "home" : "ours" in motion ? motion.ours : undefined;
@@ -45,14 +47,10 @@ export function shutDown(step: Step): void {
 }
 
 function answerStop(step: Step, put: Put, result: CommandResult): void {
-  const { state } = step;
-  const { motion } = state;
+  const { motion } = step.state;
   if (result.kind === "refused") return step.end(put, "refused", `the controller refused the stop: ${result.reason}`);
   if (motion.kind !== "stopping") return step.end(put, "ok");
-  if (motion.stops.length >= MAX_WAITING)
-    return step.end(put, "ok", "the controller took the stop, but too many wait already: watch DMOV for the rest");
-  state.motion = { ...motion, stops: [...motion.stops, put] };
-  step.accept(put);
+  joinStop(step, motion, put);
 }
 
 function started(step: Step, motion: Watched): void {
@@ -112,6 +110,8 @@ export function answer(step: Step, { sent, result }: EventOf<"answer">): void {
       : goOffline(step, "link-lost", "the link to the controller was lost");
   }
   if (put !== undefined) answerStop(step, put, result);
+  if (command.kind === "stop" && (state.motion.kind === "stopping" || state.motion.kind === "held"))
+    noteBraking(step, state.motion, result);
   answerSwitch(step, ticket, result);
   const { motion } = state;
   if (!("watch" in motion) || motion.watch.ticket !== ticket) return;

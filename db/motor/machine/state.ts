@@ -34,12 +34,24 @@ export interface Move {
 /** The jog or homing of ours that may be running out of sight. `unknown`: it could be one, as after a restart. */
 export type Ours = "jog" | "home" | "unknown" | undefined;
 
+/** The ramp of a stop that the controller has accepted. */
+export interface Braking {
+  /** When it should be over. */
+  readonly untilMs: number;
+  /** The lowest speed seen on it, in counts/ms. */
+  readonly slowest: number;
+  /** The motor has left it. */
+  readonly astray: boolean;
+  /** A further stop is being held back. */
+  readonly repeated: boolean;
+}
+
 export type Motion =
   | { readonly kind: "offline"; readonly reason: string; readonly ours?: Ours }
   /** `stuck`: the controller still claims to drive the motor, but it has been given up as not moving. */
   | { readonly kind: "idle"; readonly restingAt: number; readonly stuck: boolean }
   /** Waiting for SPMG or DEFER. The motor may still be finishing an earlier motion. */
-  | { readonly kind: "held"; readonly move: Move }
+  | { readonly kind: "held"; readonly move: Move; readonly braking?: Braking | undefined }
   | {
       readonly kind: "moving";
       readonly move: Move;
@@ -83,6 +95,7 @@ export type Motion =
       readonly goalCounts: number | undefined;
       readonly wasHoming: boolean;
       readonly stops: readonly Put[];
+      readonly braking?: Braking | undefined;
       readonly watch: Watch;
     }
   | {

@@ -1,5 +1,6 @@
 import { alarmOf, NO_ALARM } from "../../alarm.js";
 import type { Put } from "../../put.js";
+import { followBraking, repeatStop } from "./braking.js";
 import { endsHoming, finish, halt, letRun } from "./ending.js";
 import { release, within } from "./move.js";
 import { type EventOf, Gate, type MotionOf, putOf, type Verdict } from "./state.js";
@@ -38,7 +39,7 @@ export function requestStop(step: Step, put: Put): void {
   }
   if (motion.kind === "idle" || motion.kind === "redefining")
     step.send({ kind: "stop", endHoming: endsHoming(step) }, put);
-  else halt(step, stoppedBy(step, put), put);
+  else if (!repeatStop(step, put)) halt(step, stoppedBy(step, put), put);
 }
 
 function pause(step: Step, put: Put): void {
@@ -46,6 +47,8 @@ function pause(step: Step, put: Put): void {
   const { motion } = state;
   if (motion.kind === "idle" && !endsHoming(step)) return step.end(put, "ok");
   if (!("move" in motion)) return requestStop(step, put);
+  // Another stop would begin the ramp afresh.
+  if (motion.kind === "held" && step.nowMs < (motion.braking?.untilMs ?? -Infinity)) return step.end(put, "ok");
   step.send({ kind: "stop", endHoming: endsHoming(step) }, put);
   // Resuming must not power a motor that has been killed in the meantime.
   if (motion.kind !== "held") state.motion = { kind: "held", move: { ...motion.move, mayPower: false } };
@@ -77,7 +80,7 @@ export function followStop(step: Step, motion: MotionOf<"stopping">): void {
   const sure = watch.started || !sample.powered || believable(watch, sample, setup);
   const over = sample.driven ? stalled(watch, sample) : sure && atRest(watch, sample);
   if (over) return finish(step, finalVerdict(step, motion));
-  if (!overdueToRest(watch, sample)) return;
+  if (!overdueToRest(watch, sample)) return followBraking(step, motion);
   letRun(
     step,
     fault("it has not come to rest: something else drives it, or the controller did not take the stop"),

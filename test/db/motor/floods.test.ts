@@ -28,9 +28,9 @@ test.each([
 });
 
 test.each([
-  ["STOP", 1, "stop", 256],
-  ["CNEN", 0, "kill", 512],
-])("of a flood of %s %s, all are sent, few wait, and each ends once", (field, value, kind, bound) => {
+  ["STOP", 1, "stop", 1, 256],
+  ["CNEN", 0, "kill", 1000, 512],
+])("of a flood of %s %s, few wait, and each ends once", (field, value, kind, count, bound) => {
   const { axis, move } = moving();
   const sent = [];
   axis.motor.send = (command, answer) => {
@@ -38,7 +38,7 @@ test.each([
     answer({ kind: "accepted" });
   };
   const stops = Array.from({ length: 1000 }, () => axis.start(field, value));
-  expect(sent).toEqual(stops.map(() => kind));
+  expect(sent).toEqual(Array(count).fill(kind));
   expect(waiting(stops)).toHaveLength(bound);
   expect(move.outcome).toBeUndefined();
   axis.until(() => waiting(stops).length === 0);
@@ -53,4 +53,32 @@ test("a flood of CNEN 1 is refused past the bound, and a kill behind it still ac
   expect(axis.put("CNEN", 0).result).toBe("ok");
   axis.until(() => waiting(puts).length === 0);
   expect(axis.get("CNEN")).toBe(0);
+});
+
+/** The motor runs on, whatever it is told. Gives the kinds of the commands that it gets. */
+function deaf(axis, result = { kind: "accepted" }) {
+  const sent = [];
+  axis.motor.send = (command, answer) => {
+    sent.push(command.kind);
+    answer(result);
+  };
+  return sent;
+}
+
+test("a stop that was held back is sent, once, when the motor outlasts its ramp", () => {
+  const { axis } = moving();
+  const sent = deaf(axis);
+  axis.start("STOP", 1);
+  axis.start("STOP", 1);
+  expect(sent).toEqual(["stop"]);
+  axis.clock.advance(1000);
+  expect(sent).toEqual(["stop", "stop"]);
+});
+
+test("a stop is never held back behind one that was refused", () => {
+  const { axis } = moving();
+  const sent = deaf(axis, { kind: "refused", reason: "no" });
+  axis.start("STOP", 1);
+  axis.start("STOP", 1);
+  expect(sent).toEqual(["stop", "stop"]);
 });

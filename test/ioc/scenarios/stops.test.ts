@@ -147,3 +147,21 @@ test.each([
   expect(await all).toMatchObject({ result: "refused", message: expect.stringContaining("AXIS5") });
   expect((await moves[31]).result).toBe(result);
 });
+
+test.each([
+  ["STOP", 1],
+  ["SPMG", "Pause"],
+])("%s %s, repeated while the axis brakes, does not begin the ramp afresh", async (field, value) => {
+  const s = await stage([{ velo: 20, accl: 20 }]);
+  await s.underWay();
+  const first = s.put(field, value);
+  await expect.poll(() => s.sim.events("stop")).toHaveLength(1);
+  await s.quiet();
+  for (let i = 0; i < 3; i++) {
+    s.put(field, value);
+    await s.quiet();
+  }
+  expect(s.sim.events("stop")).toHaveLength(1);
+  await s.put("CNEN", 0);
+  expect((await first).result).toBe("ok");
+});
