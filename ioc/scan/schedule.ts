@@ -17,8 +17,8 @@ export interface Periods {
   readonly idleMs: number;
 }
 
-/** Timers are good to a millisecond or two, so back-to-back reading starts this early. */
-const BEFORE_ARRIVAL_MS = 2;
+/** A timer can be 2 ms late, and a host that has slept is slow at first, so back-to-back reading starts this early. */
+const BEFORE_ARRIVAL_MS = 5;
 /** A motor that is later than this is not about to arrive, and goes back to the moving rate. */
 const AFTER_ARRIVAL_MS = 100;
 

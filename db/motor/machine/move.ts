@@ -108,12 +108,11 @@ export function followHeld(step: Step, { move }: MotionOf<"held">, wasPowered: b
   if (lost !== undefined && (wasPowered || !move.mayPower) && step.state.switching.length === 0) awaitRest(step, lost);
 }
 
-/** When the leg should end, counting from the controller's answer. */
-export function firstArrival(step: Step, { leg }: MotionOf<"moving">): number {
+/** The soonest that the leg can end, counting from when it was sent, which its watch holds until the answer. */
+export function firstArrival(step: Step, { leg, watch }: MotionOf<"moving">): number {
   const { sample, setup } = step;
-  return (
-    step.nowMs + setup.startDelayMs + travelMs(Math.abs(leg.counts - demandOf(sample)), leg, setup, !sample.driven)
-  );
+  const counts = Math.abs(leg.counts - demandOf(sample));
+  return watch.anchorMs + setup.startDelayMs + travelMs(counts, leg, setup, !sample.driven);
 }
 
 export function followMove(step: Step, motion: MotionOf<"moving">): void {
