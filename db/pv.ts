@@ -65,11 +65,9 @@ const beyond = (value: Value | null, last: Value | null, deadband: number): bool
 
 /** One field of one record. Transports read and monitor it; only its record posts to it. */
 export class Pv {
-  /** Null until the first reading. */
-  value: Value | null;
-  alarm: Alarm;
-  /** Unix ms. */
-  time: number;
+  private latestValue: Value | null;
+  private latestAlarm: Alarm;
+  private latestTime: number;
   private posted: Value | null;
   private logged: Value | null;
   private described: Meta | undefined;
@@ -83,9 +81,26 @@ export class Pv {
     alarm: Alarm,
     time: number,
   ) {
-    this.value = this.posted = this.logged = value;
-    this.alarm = alarm;
-    this.time = time;
+    this.latestValue = this.posted = this.logged = value;
+    this.latestAlarm = alarm;
+    this.latestTime = time;
+  }
+
+  /** Null until the first reading. */
+  get value(): Value | null {
+    this.catchUp();
+    return this.latestValue;
+  }
+
+  get alarm(): Alarm {
+    this.catchUp();
+    return this.latestAlarm;
+  }
+
+  /** Unix ms. */
+  get time(): number {
+    this.catchUp();
+    return this.latestTime;
   }
 
   /** The one canonical spelling: `AXIS1:VAL`, `SCRATCH`, `SCRATCH:EGU`. */
@@ -103,13 +118,18 @@ export class Pv {
   monitor(monitor: Monitor): () => void {
     // Metadata is built on demand, and a change can only be noticed against a copy made before it.
     this.described ??= this.record.describe(this.field);
+    this.catchUp();
     this.monitors ??= new Set();
     this.monitors.add(monitor);
-    return () => void this.monitors?.delete(monitor);
+    this.setMonitored(true);
+    return () => {
+      this.monitors?.delete(monitor);
+      this.setMonitored(this.monitors?.size !== 0);
+    };
   }
 
   post(value: Value | null, alarm: Alarm, time: number, valueDeadband = 0, logDeadband = 0): void {
-    let changes = sameAlarm(alarm, this.alarm) ? 0 : Change.ALARM;
+    let changes = sameAlarm(alarm, this.latestAlarm) ? 0 : Change.ALARM;
     if (beyond(value, this.posted, valueDeadband)) {
       changes |= Change.VALUE;
       this.posted = value;
@@ -118,9 +138,9 @@ export class Pv {
       changes |= Change.LOG;
       this.logged = value;
     }
-    this.value = value;
-    this.alarm = alarm;
-    this.time = time;
+    this.latestValue = value;
+    this.latestAlarm = alarm;
+    this.latestTime = time;
     if (changes !== 0) this.notify(changes);
   }
 
@@ -132,6 +152,10 @@ export class Pv {
     this.described = meta;
     this.notify(Change.PROPERTY);
   }
+
+  /** These two let a kind of PV put off its posts while it has no monitor, until it is read. */
+  protected catchUp(): void {}
+  protected setMonitored(_monitored: boolean): void {}
 
   private notify(changes: number): void {
     if (this.monitors !== undefined) for (const monitor of this.monitors) monitor(this, changes);
