@@ -9,7 +9,8 @@ const softIoc = (measure) => ({ measure, unit: "k/s", base: [measure, "softIoc",
 
 /**
  * `share` is the quantile, by default the median. `base` is the baseline's measure, series and label, of which the
- * median counts, unless the line is a `difference`. A target without a baseline is on the figure itself.
+ * median counts, unless the line is a `difference`. A target without a baseline is on the figure itself. A line that
+ * is `ours` stays out of the peers' table.
  */
 // biome-ignore format: a table
 const LINES = [
@@ -18,6 +19,7 @@ const LINES = [
   ["Motion's end to DMOV, median", { measure: "done", unit: "ms", base: REQUEST, target: atMost(3) }],
   ["Motion's end to DMOV, p99", { measure: "done", share: P99, unit: "ms", base: REQUEST, target: atMost(6) }],
   ["Put to wire, link idle, median", { measure: "put, idle", unit: "ms", base: REQUEST, target: atMost(0.5) }],
+  ["The same, beside a relay that does nothing else", { measure: "put, idle", unit: "ms", base: ["put, idle", "relay", "relay"], ours: true }],
   ["Put to wire, link idle, p99", { measure: "put, idle", share: P99, unit: "ms", base: REQUEST }],
   ["Put to wire, scanning flat out, median", { measure: "put, flat out", unit: "ms", base: REQUEST, target: atMost(1.5) }],
   ["Put to wire, scanning flat out, p99", { measure: "put, flat out", share: P99, unit: "ms", base: REQUEST }],
@@ -77,9 +79,9 @@ export const targetTable = (samples) =>
 
 /** The lines that every IOC was measured on, over Channel Access. */
 export function peerTable(samples, peers) {
-  const rows = LINES.flatMap(([label, { measure, share, unit }]) => {
+  const rows = LINES.flatMap(([label, { measure, share, unit, ours }]) => {
     const values = ["CA", ...peers].map((series) => statistic(samples, measure, series, share));
-    return values.includes(undefined) ? [] : [[label, ...values.map((value) => withUnit(value, unit))]];
+    return ours || values.includes(undefined) ? [] : [[label, ...values.map((value) => withUnit(value, unit))]];
   });
   return table(["Measure", "pmac-ioc", ...peers], rows);
 }

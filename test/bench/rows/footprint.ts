@@ -16,7 +16,8 @@ export async function idle({ contenders, scale, record }) {
       const client = own(await connectCa(ioc.ports.ca));
       await until("a good reading", () => client.isGood(`${ioc.axis(AXES)}.RBV`));
       record("start", name, (now() - ioc.startedMs) / 1000);
-      await percentOfCore(ioc, 10 * scale);
+      // V8 goes on compiling and shrinking its heap for a while after the start.
+      await percentOfCore(ioc, (contender === OURS ? 40 : 5) * scale);
       let requests = 0;
       const requestsSoFar = async () => {
         for (const [, count] of (await sim.take()).lines) requests += count;
@@ -38,7 +39,7 @@ export async function large({ scale, record }) {
       const subscriber = own(await connectMqtt(ioc.ports.mqtt));
       await subscriber.subscribe("pmac/pv/+/RBV");
       await (await connectTo(own, ioc, "MQTT", axes)).keepMoving(numbered(axes));
-      await percentOfCore(ioc, 3 * scale);
+      await percentOfCore(ioc, 8 * scale);
       const [cpu, rate] = await Promise.all([
         percentOfCore(ioc, 5 * scale),
         rateOf(() => subscriber.received, 5 * scale),

@@ -1,7 +1,7 @@
 /** A step scan's costs, at the default scan rates: small moves, the start of a move, and the news of its end. */
 import { connectBare } from "../clients/bare.js";
 import { ACCL, connectTo, entrants, MRES, numbered, STEP_MM, startSimulators, VELO } from "../contenders.js";
-import { now, owning } from "../processes.js";
+import { now, owning, startModule } from "../processes.js";
 import { loopRate, pause } from "../timing.js";
 
 const IN_POSITION = /^[0-9A-F]{11}[13579BDF]\r/;
@@ -33,6 +33,21 @@ async function bareMoves(own, { scale, record }) {
   record("moves", "bare", await loopRate(move, 2 * scale));
 }
 
+/** The least that a put can cost in Node: the command goes through a process that only copies it to the controller. */
+async function relayedPuts(own, { scale, record }) {
+  const sim = await startSimulators(own);
+  const relay = own(startModule(new URL("../relay-process.ts", import.meta.url)));
+  const bare = own(await connectBare(await relay.call("start", sim.ports[0])));
+  const sentMs = [];
+  for (const turn of numbered(Math.ceil(60 * scale))) {
+    await pause(5, 25);
+    sentMs.push(now());
+    await bare.ask(`#1J=${turn}`);
+  }
+  const motions = (await sim.take()).events.filter(({ kind }) => kind === "motion");
+  record("put, idle", "relay", ...motions.map(({ time }, index) => time - sentMs[index]));
+}
+
 /** Moves one axis by random distances at random times, and gives the delays at both ends of each move. */
 export async function timeMoves(client, sim, axis, count, longestMs) {
   const [target, done] = await Promise.all(["VAL", "DMOV"].map((field) => client.field(axis, field)));
@@ -61,6 +76,7 @@ export async function timeMoves(client, sim, axis, count, longestMs) {
 export async function moves(bench) {
   const { contenders, scale, record } = bench;
   await owning((own) => bareMoves(own, bench));
+  await owning((own) => relayedPuts(own, bench));
   for (const { contender, transport, name } of entrants(contenders)) {
     await owning(async (own) => {
       const sim = await startSimulators(own);
@@ -68,7 +84,7 @@ export async function moves(bench) {
       const target = await client.field(1, "VAL");
       let steps = 0;
       const move = () => target.put(++steps * STEP_MM);
-      await loopRate(move, scale);
+      await loopRate(move, 3 * scale);
       record("moves", name, await loopRate(move, 3 * scale));
       const { toWire, toDone } = await timeMoves(client, sim, 2, Math.ceil(60 * scale), 100);
       record("put, idle", name, ...toWire);
