@@ -36,7 +36,8 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
   private deadline: { readonly atMs: number; cancel(): void } | undefined;
   private closed = false;
   /** Work that arrived from a monitor or an observer while other work was being shown. */
-  private backlog: (() => void)[] | undefined;
+  private readonly backlog: (() => void)[] = [];
+  private busy = false;
 
   constructor(
     private readonly options: AxisOptions,
@@ -117,13 +118,12 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
   }
 
   private inTurn(work: () => void): void {
-    if (this.backlog !== undefined) return void this.backlog.push(work);
-    const backlog = [work];
-    this.backlog = backlog;
+    if (this.busy) return void this.backlog.push(work);
+    this.busy = true;
     try {
-      for (const next of backlog) next();
+      for (let next: typeof work | undefined = work; next !== undefined; next = this.backlog.shift()) next();
     } finally {
-      this.backlog = undefined;
+      this.busy = false;
     }
   }
 
@@ -133,6 +133,8 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
     const { state, effects } = transition(this.state, event, this.around, clock.monotonic());
     this.state = state;
     this.keepPace();
+    const time = event.kind === "sample" ? event.sample.time : clock.now();
+    if (effects.length === 0) return this.pvs.show(this.picture(), time, false);
     let pulse = false;
     for (const effect of effects) {
       if (effect.kind === "send")
@@ -141,7 +143,7 @@ export class Axis implements DbRecord, AxisListener, FrameSource {
       if (effect.kind === "save") this.around = this.surroundings();
       pulse ||= effect.kind === "pulse";
     }
-    this.pvs.show(this.picture(), event.kind === "sample" ? event.sample.time : clock.now(), pulse);
+    this.pvs.show(this.picture(), time, pulse);
     for (const effect of effects) this.report(effect);
   }
 

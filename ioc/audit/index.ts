@@ -94,7 +94,7 @@ class AuditLog implements Audit {
 
   ended(put: AuditedPut, outcome: Outcome): void {
     const entry = { put, outcome, time: this.clock.now() };
-    if (this.open.delete(put)) this.writer.add(entryLine(entry));
+    if (this.open.delete(put)) this.write(entry);
     else this.offer(entry);
   }
 
@@ -102,6 +102,10 @@ class AuditLog implements Audit {
     this.closed = true;
     this.summarise();
     return this.writer.close();
+  }
+
+  private write(entry: Entry): void {
+    this.writer.add(() => entryLine(entry));
   }
 
   private offer(entry: Entry): boolean {
@@ -113,7 +117,7 @@ class AuditLog implements Audit {
     if (own.hasRoom(entry.time) && budget.all.hasRoom(entry.time)) {
       own.left -= 1;
       budget.all.left -= 1;
-      this.writer.add(entryLine(entry));
+      this.write(entry);
       return true;
     }
     own.omitted ??= this.startOmitting(own, entry);
@@ -131,9 +135,10 @@ class AuditLog implements Audit {
   private summarise(): void {
     this.cancelSummary?.();
     this.cancelSummary = undefined;
+    const time = this.clock.now();
     for (const allowance of this.overdrawn.splice(0)) {
       const { omitted } = allowance;
-      if (omitted) this.writer.add(omittedLine(this.clock.now(), omitted.lines, omitted.since, omitted.last));
+      if (omitted) this.writer.add(() => omittedLine(time, omitted.lines, omitted.since, omitted.last));
       allowance.omitted = undefined;
     }
   }

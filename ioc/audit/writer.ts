@@ -6,9 +6,12 @@ const GATHER_MS = 100;
 const RETRY_MS = 5000;
 const CLOSE_WAIT_MS = 1000;
 const MAX_WAITING_CHARACTERS = 8_000_000;
+/** Each keeps its put's values in memory, however large they are. */
+const MAX_UNSPELLED = 16;
 
 /** Takes lines at once and writes them in the background. What the disk cannot take is counted, never waited for. */
 export class Writer {
+  private readonly unspelled: (() => string)[] = [];
   private waiting: string[] = [];
   private characters = 0;
   private lost = 0;
@@ -23,14 +26,10 @@ export class Writer {
     private readonly clock: Clock,
   ) {}
 
-  add(line: string): void {
+  /** The line is spelled later, so that a put's reply does not wait for that. */
+  add(spell: () => string): void {
     if (this.closed) return;
-    if (this.characters + line.length > MAX_WAITING_CHARACTERS) {
-      this.lost += 1;
-      return;
-    }
-    this.waiting.push(line);
-    this.characters += line.length;
+    if (this.unspelled.push(spell) > MAX_UNSPELLED) this.spellAll();
     this.schedule();
   }
 
@@ -48,6 +47,17 @@ export class Writer {
     });
   }
 
+  private spellAll(): void {
+    for (const spell of this.unspelled.splice(0)) {
+      const line = spell();
+      if (this.characters + line.length > MAX_WAITING_CHARACTERS) this.lost += 1;
+      else {
+        this.waiting.push(line);
+        this.characters += line.length;
+      }
+    }
+  }
+
   private schedule(): void {
     if (this.closed || this.writing !== undefined || this.cancelTimer !== undefined) return;
     this.cancelTimer = this.clock.after(this.failing ? RETRY_MS : GATHER_MS, async () => {
@@ -55,11 +65,12 @@ export class Writer {
       this.writing = this.write();
       await this.writing;
       this.writing = undefined;
-      if (this.waiting.length + this.lost > 0) this.schedule();
+      if (this.unspelled.length + this.waiting.length + this.lost > 0) this.schedule();
     });
   }
 
   private async write(): Promise<void> {
+    this.spellAll();
     const { waiting, lost } = this;
     if (waiting.length + lost === 0) return;
     this.waiting = [];

@@ -1,5 +1,4 @@
 import type { FrameFeed } from "../../db/frames.js";
-import type { AxisSample } from "../../db/motor/driver.js";
 import type { Clock } from "../../db/services.js";
 import { explainError } from "../../protocol/pmac/errors.js";
 import type { Polls } from "../../protocol/pmac/link.js";
@@ -31,6 +30,7 @@ export interface PollerOptions {
 export class Poller implements Polls {
   readonly schedule: Schedule<ScannedAxis>;
   private readonly slow: SlowItems;
+  private lastPoll = new Poll([]);
   private badReplies = 0;
   private hasLeftovers = false;
   /** A slow item was due at the last cycle and could not ride on it, so it goes before the next. */
@@ -76,7 +76,7 @@ export class Poller implements Polls {
 
   private async readAxes(session: Session, due: ScannedAxis[], askedMs: number): Promise<(() => void) | undefined> {
     const { clock, frames } = this.options;
-    const poll = new Poll(due.map(({ motor }) => motor));
+    const poll = this.pollOf(due);
     this.hasLeftovers = poll.motors.length < due.length;
     const axes = due.slice(0, poll.motors.length);
     const riding = this.schedule.anyMoving ? MAX_RIDING_VALUES : Infinity;
@@ -103,13 +103,20 @@ export class Poller implements Polls {
 
     const handOn = (): void => {
       const listeners = axes.map(({ listener }) => listener);
-      for (const [index, listener] of listeners.entries()) listener.sample(samples[index] as AxisSample);
+      samples.forEach((sample, index) => void listeners[index]?.sample(sample));
       frames.publish(reading.time, listeners);
       this.options.cycled(nowMs - askedMs);
       this.checkReady();
     };
     // Flat out, the controller works on the next request meanwhile. Otherwise the link stays free for what a sample prompts.
     return this.schedule.flatOut ? handOn : void handOn();
+  }
+
+  private pollOf(due: readonly ScannedAxis[]): Poll {
+    const { motors } = this.lastPoll;
+    const same = motors.length === due.length && due.every(({ motor }, index) => motor === motors[index]);
+    if (!same) this.lastPoll = new Poll(due.map(({ motor }) => motor));
+    return this.lastPoll;
   }
 
   private async readSlow(session: Session, askedMs: number): Promise<void> {

@@ -5,7 +5,7 @@ import type { Scheduled } from "./schedule.js";
 import type { SlowItem } from "./slow-items.js";
 
 /** Another host may change a motor's settings at any time. */
-const SETUP_PERIOD_MS = 3000;
+const SETUP_PERIOD_MS = 5000;
 
 /** One axis, as the scan sees it. It is not read until its listener has had the motor's settings. */
 export class ScannedAxis implements Scheduled {

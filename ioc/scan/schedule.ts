@@ -21,6 +21,8 @@ export interface Periods {
 const BEFORE_ARRIVAL_MS = 5;
 /** A motor that is later than this is not about to arrive, and goes back to the moving rate. */
 const AFTER_ARRIVAL_MS = 100;
+/** Waking costs more than a cycle's work, so controllers share their wakings. A coarser grid would hold up puts. */
+const SHARED_GRID_MS = 10;
 
 /** Ticks at whole periods from its start, however late each is served, so that it does not drift. */
 class Ticks {
@@ -28,6 +30,11 @@ class Ticks {
   skipped = 0;
 
   constructor(readonly periodMs: number) {}
+
+  startAfter(nowMs: number): void {
+    this.nextMs = nowMs + this.periodMs;
+    if (this.periodMs >= 2 * SHARED_GRID_MS) this.nextMs -= this.nextMs % SHARED_GRID_MS;
+  }
 
   take(nowMs: number): boolean {
     if (nowMs < this.nextMs) return false;
@@ -71,12 +78,12 @@ export class Schedule<Axis extends Scheduled> {
 
   /** Time without a connection is not counted as lateness. */
   restart(nowMs: number): void {
-    this.moving.nextMs = nowMs + this.moving.periodMs;
-    this.idle.nextMs = nowMs + this.idle.periodMs;
+    this.moving.startAfter(nowMs);
+    this.idle.startAfter(nowMs);
   }
 
   setPace(axis: Axis, pace: Pace, nowMs: number): void {
-    if (pace.moving && !axis.pace.moving && !this.anyMoving) this.moving.nextMs = nowMs + this.moving.periodMs;
+    if (pace.moving && !axis.pace.moving && !this.anyMoving) this.moving.startAfter(nowMs);
     axis.pace = pace;
   }
 

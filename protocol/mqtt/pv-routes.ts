@@ -84,17 +84,16 @@ export class PvRoutes {
   private watch(pv: Pv): Watch {
     const known = this.watches.get(pv);
     if (known !== undefined) return known;
-    const stop = pv.monitor(this.changed);
+    const stop = pv.monitor((_pv, changes) => this.changed(pv, watch, changes));
     const outdated = outdatedTrees(pv);
     const watch: Watch = { stop, outdated, listed: false, named: undefined, routes: undefined, filtersVersion: 0 };
     this.watches.set(pv, watch);
     return watch;
   }
 
-  private readonly changed = (pv: Pv, changes: number): void => {
-    const watch = this.watches.get(pv);
-    const trees = watch?.outdated(changes) ?? 0;
-    if (watch === undefined || trees === 0) return;
+  private changed(pv: Pv, watch: Watch, changes: number): void {
+    const trees = watch.outdated(changes);
+    if (trees === 0) return;
     if (watch.routes === undefined || (watch.listed && watch.filtersVersion !== this.filters.version)) {
       watch.routes = this.routesOf(pv, watch);
       watch.filtersVersion = this.filters.version;
@@ -103,7 +102,7 @@ export class PvRoutes {
     if (watch.routes.length > 0) return;
     watch.stop();
     this.watches.delete(pv);
-  };
+  }
 
   private routesOf(pv: Pv, { listed, named }: Watch): Route[] {
     const audiences = new Map<string, { tree: PvTree; subscribers: Set<Subscriber> }>();

@@ -134,13 +134,12 @@ export class Link {
 
   private takeTurn(session: Session): ReturnType<Polls["run"]> | Promise<void> | undefined {
     const { stops, commands, polls } = this.user;
-    const starved = this.turnsWithoutPoll >= MAX_TURNS_WITHOUT_POLL && !this.closing;
-    const pollIsDue = polls.waitMs() <= 0;
-    const stopsGo = stops.waiting && !(starved && pollIsDue && this.lastWasStop);
-    const lane = stopsGo ? stops : commands.waiting && !(starved && pollIsDue) ? commands : undefined;
+    const starved = this.turnsWithoutPoll >= MAX_TURNS_WITHOUT_POLL && !this.closing && polls.waitMs() <= 0;
+    const stopsGo = stops.waiting && !(starved && this.lastWasStop);
+    const lane = stopsGo ? stops : commands.waiting && !starved ? commands : undefined;
     this.lastWasStop = stopsGo;
     this.turnsWithoutPoll = lane === undefined ? 0 : this.turnsWithoutPoll + 1;
-    return lane?.run(session) ?? (pollIsDue ? polls.run(session) : undefined);
+    return lane?.run(session) ?? (polls.waitMs() <= 0 ? polls.run(session) : undefined);
   }
 
   private sleep(ms: number): Promise<void> {

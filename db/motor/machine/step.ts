@@ -18,6 +18,30 @@ export interface Surroundings {
 
 type Draft = { -readonly [K in keyof AxisState]: AxisState[K] };
 
+/** Spelled out, since every sample of every axis comes this way, and V8 copies a copy of a spread slowly. */
+const draftOf = (state: AxisState): Draft => ({
+  motion: state.motion,
+  sample: state.sample,
+  setup: state.setup,
+  target: state.target,
+  latched: state.latched,
+  replaced: state.replaced,
+  result: state.result,
+  message: state.message,
+  softLimitHit: state.softLimitHit,
+  retries: state.retries,
+  forward: state.forward,
+  profile: state.profile,
+  homed: state.homed,
+  gate: state.gate,
+  setMode: state.setMode,
+  deferred: state.deferred,
+  stopOwed: state.stopOwed,
+  switching: state.switching,
+  holders: state.holders,
+  lastTicket: state.lastTicket,
+});
+
 /** One transition in the making: a copy of the state for its handlers to edit, and the effects that they ask for. */
 export class Step {
   readonly state: Draft;
@@ -28,7 +52,7 @@ export class Step {
     readonly around: Surroundings,
     readonly nowMs: number,
   ) {
-    this.state = { ...before };
+    this.state = draftOf(before);
   }
 
   get settings(): Settings {

@@ -1,4 +1,5 @@
 import { inspect } from "node:util";
+import { setFlagsFromString } from "node:v8";
 import { readHost } from "../../config/addresses.js";
 import type { Config } from "../../config/index.js";
 import { type Launch, launch, type Running } from "../../launch.js";
@@ -46,6 +47,8 @@ async function shutDown(starting: Promise<Running>, log: FlushedLog): Promise<ne
 
 /** Runs an IOC until the process is told to stop. */
 export async function serve(given: Config, flags: ServeFlags, options: Omit<Launch, "log">): Promise<void> {
+  // All that start-up allocates lives on, from which V8 concludes that each sample will too, and the heap doubles.
+  setFlagsFromString("--no-allocation-site-pretenuring");
   const config = withFlags(given, flags);
   const bind = readHost(config.bind);
   if ("error" in bind) throw new UsageError(`--bind: ${bind.error}`);

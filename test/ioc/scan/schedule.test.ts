@@ -47,7 +47,7 @@ test("a late cycle is counted and skipped, not made up for", () => {
 test("an axis is read back to back from just before its arrival, for a bounded time", () => {
   const { at } = run([{ moving: true, arrivalMs: 510 }], { untilMs: 1000 }).axes[0];
   const between = (from, to) => at.filter((ms) => ms >= from && ms < to).length;
-  expect([between(0, 508), between(508, 510), between(615, 1000)]).toEqual([25, 1, 19]);
+  expect([between(0, 505), between(505, 510), between(615, 1000)]).toEqual([25, 4, 19]);
   expect(between(510, 610)).toBeGreaterThan(60);
 });
 
