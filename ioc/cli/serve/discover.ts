@@ -33,8 +33,9 @@ export async function discover(address: string, origin: string): Promise<Config>
   const release = await lockController({ name: NAME, host, port }, describeHolder(origin));
   const motors = await activatedMotors(host, port)
     .catch((error: unknown) => {
+      const reason = reasonOf(error).replace(`${host}:${port}: `, "");
       const remedy = "check its address and its cable, or try `pmac-ioc demo`";
-      throw new Error(`no PMAC answers at ${host}:${port}: ${reasonOf(error)}; ${remedy}`);
+      throw new Error(`no PMAC answers at ${host}:${port}: ${reason}; ${remedy}`);
     })
     .finally(release);
   if (motors.length === 0) {
