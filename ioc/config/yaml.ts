@@ -12,6 +12,7 @@ import {
   type YAMLMap,
 } from "yaml";
 import { ConfigError, type Path, type Problem } from "./problems.js";
+import { checkSize } from "./yaml-size.js";
 
 /** Scalars stay text, so that `007`, `1.50` and `OFF` reach their reader as written. An empty value is null. */
 export type YamlValue = string | null | YamlValue[] | { [key: string]: YamlValue };
@@ -153,8 +154,10 @@ function foreignLines(text: string): Problem[] | undefined {
 
 /** Reads YAML or JSON. Throws a ConfigError for a fault in the syntax. */
 export function readYaml(text: string, file?: string): YamlFile {
+  const plain = withPlainSpaces(text);
+  checkSize(plain, file);
   const lineCounter = new LineCounter();
-  const document = parseDocument(withPlainSpaces(text), {
+  const document = parseDocument(plain, {
     schema: "failsafe",
     uniqueKeys: false,
     prettyErrors: false,

@@ -4,6 +4,7 @@ import { afterEach, describe, expect, test, vi } from "vitest";
 import { ConfigError, configAsJson, loadConfig } from "../../../ioc/config/index.js";
 import { readConfig } from "../../../ioc/config/load.js";
 import { MAX_FILE_BYTES } from "../../../ioc/config/text-file.js";
+import { MAX_TOKENS } from "../../../ioc/config/yaml-size.js";
 import { ENCODINGS, folderWith } from "../../support/saved-files.js";
 
 const CLEAN = `controllers:
@@ -176,6 +177,20 @@ describe("limits", () => {
   test("a file just below the size limit is read, and one far above is refused", () => {
     expect(load(padded(MAX_FILE_BYTES)).controllers).toHaveLength(1);
     expect(() => load(padded(MAX_FILE_BYTES * 4))).toThrow("larger than the limit of 8 MiB");
+  });
+
+  test("a file just below the limit on words is read, and one above is refused before it is parsed", () => {
+    const commented = (tokens) => CLEAN + "#\n".repeat(tokens / 2);
+    expect(read(commented(MAX_TOKENS - 200)).controllers).toHaveLength(1);
+    expect(() => read(commented(MAX_TOKENS))).toThrow("over 500000 words");
+    expect(() => read(`records: [${"1,".repeat(4_000_000)}]`)).toThrow("over 500000 words");
+    expect(() => read(`records: ${"[".repeat(400_000)}`)).toThrow("over 1000 brackets open");
+  });
+
+  test("a name may have 128 characters", () => {
+    const named = (length) => read(`records: [{ name: ${"A".repeat(length)}, type: ao }]`);
+    expect(named(128).records[0].name).toHaveLength(128);
+    for (const length of [129, 100_000]) expect(() => named(length)).toThrow("at most 128");
   });
 
   test("aliases that multiply, or refer to themselves, are refused", () => {

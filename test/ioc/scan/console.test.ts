@@ -34,6 +34,13 @@ describe.each(["ethernet", "ascii"])("the console over %s", (transport) => {
     expect(sim.lines()).not.toContain("&1#2 1J=9");
   });
 
+  test("gives a reply just below 16,000 characters whole, and says that a longer one is cut", async () => {
+    const { type } = await open();
+    expect((await type("P0..7999")).message.split("\n")).toEqual(Array(8000).fill("0"));
+    const { message } = await type("P0..8191 ".repeat(4));
+    expect([message.length, message.endsWith("(cut short)")]).toEqual([16_000, true]);
+  });
+
   test("help is answered by the IOC, and no word meant for a shell reaches the controller", async () => {
     const { type, sim } = await open();
     expect(await type("Help")).toMatchObject({ result: "ok", value: expect.stringContaining("kill the motor") });
