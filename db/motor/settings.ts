@@ -75,7 +75,7 @@ const MUST = {
 } as const;
 
 /** Why this can never be the value of the setting, whatever the others are. */
-export function settingError(key: string, value: Value): string | undefined {
+function settingError(key: string, value: Value): string | undefined {
   const field = motorField(key.toUpperCase());
   if (!field?.setting) return "an axis has no such setting";
   const parsed = parseValue(value, field, field.labels);

@@ -42,14 +42,14 @@ export function isMoving({ motion, sample }: AxisState): boolean {
   return "watch" in motion && motion.kind !== "redefining";
 }
 
-export const velocityOf = (sample: AxisSample, settings: Settings): number =>
+const velocityOf = (sample: AxisSample, settings: Settings): number =>
   dialOfCounts(sample.velocity * 1000 * sense(settings), settings);
 
-export const errorOf = (sample: AxisSample, settings: Settings): number =>
+const errorOf = (sample: AxisSample, settings: Settings): number =>
   dialOfCounts(sample.error * sense(settings), settings);
 
 /** MSTA. The bits that concern direction and limits are in counts, as in the EPICS record. */
-export function statusBits(sample: AxisSample, state: AxisState): number {
+function statusBits(sample: AxisSample, state: AxisState): number {
   const moving = isMoving(state);
   const offline = state.motion.kind === "offline";
   const problem = offline || (sample.fault !== undefined && !sample.followingFault);

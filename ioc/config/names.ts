@@ -9,11 +9,11 @@ import type { Config } from "./types.js";
 import { isMap } from "./values.js";
 
 // biome-ignore format: a list of names reads better in rows
-export const CONTROLLER_PVS = [
+const CONTROLLER_PVS = [
   "CONNECTED", "SIMULATED", "ADDRESS", "MODEL", "FIRMWARE", "FAULT", "SCAN_HZ", "CYCLE_MS", "OVERRUNS", "RECONNECTS",
   "STOP_ALL", "KILL_ALL", "DEFER", "CMD", "REPLY",
 ];
-export const IOC_PVS = ["HEARTBEAT", "UPTIME", "VERSION"];
+const IOC_PVS = ["HEARTBEAT", "UPTIME", "VERSION"];
 const STATUS_FIELDS = ["VAL", "STAT", "SEVR", "UDF", "NELM", "NORD"];
 
 interface Claim {

@@ -24,7 +24,7 @@ function firstHolders(): (thing: unknown, holder: string) => string | undefined 
   };
 }
 
-export function checkAxis(axis: Partial<AxisConfig>, complain: Complain): void {
+function checkAxis(axis: Partial<AxisConfig>, complain: Complain): void {
   const { hlm, llm, dhlm, dllm, vbas = 0, vmax = 0 } = axis;
   const user = hlm !== undefined || llm !== undefined;
   if (user && (dhlm !== undefined || dllm !== undefined)) {

@@ -5,8 +5,8 @@ import { ConfigError } from "../config/problems.js";
 import { readText } from "../config/text-file.js";
 import { failure, type Place } from "./notes.js";
 
-export const MAX_ENTRIES = 100_000;
-export const MAX_WORK = 100_000_000;
+const MAX_ENTRIES = 100_000;
+const MAX_WORK = 100_000_000;
 /** How far a search goes around a file that was named alone, which may lie in a home folder. */
 const MAX_NEIGHBOURS = 20_000;
 const MAX_NESTING = 32;

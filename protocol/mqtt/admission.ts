@@ -40,7 +40,7 @@ export function callerOf({ transport, address }: Peer, { user, grant }: Identity
   return { transport, client: `mqtt:${scope}/${clientId}`, user, address, grant };
 }
 
-export const isReadOnly = (grant: Grant): boolean => grant.write.length === 0;
+const isReadOnly = (grant: Grant): boolean => grant.write.length === 0;
 
 /** Why there is no room for another client beside these. One that replaces its own connection needs none. */
 export function lackOfRoom(caller: Caller, others: readonly Caller[], limits: Limits): Refusal | undefined {

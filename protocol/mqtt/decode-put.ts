@@ -7,7 +7,7 @@ export interface DecodedPut extends Omit<PutOptions, "replay"> {
   readonly value: unknown;
 }
 
-export const MAX_ID_LENGTH = 128;
+const MAX_ID_LENGTH = 128;
 
 const KEYS = new Set(["value", "id", "expires", "hold"]);
 const EXAMPLE = 'such as {"value": 12.5}';

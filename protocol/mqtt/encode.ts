@@ -28,7 +28,7 @@ const labelOf = (pv: Pv): string | undefined =>
 
 const isMeaningless = (pv: Pv): boolean => pv.spec.reading === true && pv.alarm.severity === "INVALID";
 
-export function textPayload(pv: Pv): string {
+function textPayload(pv: Pv): string {
   const value = shown(pv);
   if (value === null || isMeaningless(pv)) return "NaN";
   if (typeof value === "object") return JSON.stringify(value);
@@ -43,7 +43,7 @@ export function valuePayload(pv: Pv): ValuePayload {
   return label === undefined ? { value, severity, status, time } : { value, label, severity, status, time };
 }
 
-export function metaPayload({ name, record, field, spec, meta }: Pv): MetaPayload {
+function metaPayload({ name, record, field, spec, meta }: Pv): MetaPayload {
   const range = meta.control ?? meta.display;
   return {
     name,

@@ -130,7 +130,7 @@ export class EthernetWire extends Wire {
 
 const CTRL_X = "\x18";
 
-export class AsciiWire extends Wire {
+class AsciiWire extends Wire {
   request(line: string): void {
     this.channel.restartDeadline();
     this.channel.send(`${line}\r`);

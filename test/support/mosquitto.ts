@@ -1,22 +1,13 @@
 import { execFileSync } from "node:child_process";
-import { once } from "node:events";
 import { readFileSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { userInfo } from "node:os";
 import { join } from "node:path";
 import mqtt from "mqtt";
 import { expect, onTestFinished } from "vitest";
 import { spawnProgram } from "./cli.js";
 import { tempFolder } from "./folders.js";
+import { freePort } from "./free-port.js";
 import { ROOT, tool } from "./tools.js";
-
-async function freePort() {
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address();
-  await new Promise((closed) => server.close(closed));
-  return port;
-}
 
 /** The fenced block of a page in docs/ that holds this text. */
 export function documented(page, text) {

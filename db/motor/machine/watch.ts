@@ -1,7 +1,7 @@
 import type { AxisSample, AxisSetup } from "../driver.js";
 
 /** How long a motor that is no longer driven, and gets no further, may take to come into position. */
-export const SETTLE_MS = 500;
+const SETTLE_MS = 500;
 /** Status bits are refreshed in the controller's background, so they can lag the start delay by this much. */
 const STATUS_LAG_MS = 50;
 /** A motion that has not begun after this long never will. */

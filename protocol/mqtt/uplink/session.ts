@@ -17,7 +17,7 @@ export const LIVE_COMMANDS = { rap: true, rh: 2 } as const;
 export const replayOf = ({ retain, dup }: IPublishPacket): PutOptions["replay"] =>
   retain ? "retained" : dup ? "redelivered" : undefined;
 
-export const bufferOf = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+const bufferOf = (bytes: Uint8Array): Buffer => Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 
 /** One accepted connection to a broker. Nothing given to it outlives it. */
 export class Session {

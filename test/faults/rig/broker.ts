@@ -1,20 +1,11 @@
-import { once } from "node:events";
 import { writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { join } from "node:path";
 import { spawnProgram } from "../../support/cli.js";
+import { freePort } from "../../support/free-port.js";
 import { tool } from "../../support/tools.js";
 import { until } from "../../support/until.js";
 
 const START_MS = 30_000;
-
-async function freePort() {
-  const server = createServer().listen(0, "127.0.0.1");
-  await once(server, "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
-}
 
 /** Mosquitto as the site's broker, on one port however often it is killed and started. */
 export async function siteMosquitto(folder) {

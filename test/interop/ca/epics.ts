@@ -1,12 +1,12 @@
 import { spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
-import { createServer } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { expect, onTestFinished } from "vitest";
 import { message } from "../../protocol/ca/client.js";
 import { udpPeer } from "../../protocol/ca/serving.js";
+import { freePort } from "../../support/free-port.js";
 import { tool, toolEnv } from "../../support/tools.js";
 
 const [REPEATER_CONFIRM, REPEATER_REGISTER] = [17, 24];
@@ -46,14 +46,6 @@ export async function epicsTools(port, extra = {}) {
     return program;
   };
   return { start, run: (name, ...args) => start(name, ...args).ended };
-}
-
-export async function freePort() {
-  const server = createServer();
-  await once(server.listen(0, "127.0.0.1"), "listening");
-  const { port } = server.address();
-  await once(server.close(), "close");
-  return port;
 }
 
 /** EPICS Base's own IOC with this database. Resolves with its port. */

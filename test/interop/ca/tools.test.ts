@@ -4,10 +4,10 @@ import { describe, expect, test } from "vitest";
 import { udpPeer } from "../../protocol/ca/serving.js";
 import { serveCli } from "../../support/cli.js";
 import { tempFolder } from "../../support/folders.js";
+import { freePort } from "../../support/free-port.js";
 import { startTestIoc } from "../../support/ioc.js";
 import { WireClient } from "../../support/mqtt.js";
 import { clientsOf, iocWithClients, linesOf, underWay } from "./clients.js";
-import { freePort } from "./epics.js";
 
 /** Starts camonitor without time stamps, and waits for the first update of each PV. */
 async function watching(camonitor, mask, ...names) {
