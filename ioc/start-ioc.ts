@@ -61,7 +61,11 @@ export function libraryFace({ db, ports, close }: Running): Ioc {
   return {
     ports,
     get: (name) => valuePayload(find(name)),
-    put: (name, value, putOptions) => new Promise((ended) => db.put(name, value, CALLER, { ended }, putOptions)),
+    put: (name, value, putOptions) => {
+      // The audit log reads it later, by when the caller may have used its array again.
+      const kept = Array.isArray(value) ? [...value] : value;
+      return new Promise((ended) => db.put(name, kept, CALLER, { ended }, putOptions));
+    },
     monitor: (name, listener) => monitor(find(name), listener),
     close,
   };
