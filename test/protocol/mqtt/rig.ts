@@ -57,6 +57,8 @@ function streamPair() {
     (side) =>
       new Duplex({
         allowHalfOpen: false,
+        // What the network holds. Node's default for it differs between versions.
+        highWaterMark: 16 * 1024,
         read() {
           const done = waiting[1 - side];
           waiting[1 - side] = undefined;
