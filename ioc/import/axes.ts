@@ -118,6 +118,9 @@ function toAxis(ioc: OldIoc, record: OldRecord, barred: ReturnType<typeof homing
   if (reason !== undefined) return reason;
   const unset = [name, out, type].find((text) => hasMacro(text) || text.includes("{{"));
   if (unset !== undefined) throw new Unreadable(place, `a macro in ${unset} has no value`);
+  const padded = [name, ...record.aliases].find((text) => text !== text.trim());
+  if (padded !== undefined)
+    throw new Unreadable(place, `the name ${JSON.stringify(padded)} begins or ends with a space`);
   if (type.toLowerCase() !== "asynmotor" || port === "")
     return "This motor belongs to another driver: it is not an asynMotor";
   const motor = decimal(address);

@@ -51,6 +51,12 @@ describe("a motor record's fields", () => {
     else expect(report).toContain(note);
   });
 
+  test("a name with a space at its end is reported, and not served under another spelling", () => {
+    const { axes, report } = importedDb(motor(" X", 1) + motor("Y", 2));
+    expect(axes.map(({ name }) => name)).toEqual(["Y"]);
+    expect(report).toContain('the name " X" begins or ends with a space');
+  });
+
   test.each([
     [{ MRES: "0,001" }, 'db/a.db:4 X: MRES: the comma in "0,001" is ambiguous'],
     [{ VELO: "$(SPEED)" }, "db/a.db:5 X: VELO: $(SPEED) has no value"],
