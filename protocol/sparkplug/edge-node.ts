@@ -135,6 +135,8 @@ class NodeConversation implements Conversation {
     }
     this.bornMs = db.clock.monotonic();
     this.phase = "births";
+    // A link that came up, or a range that changed, while the node was unborn would give its devices a second birth.
+    this.pacer.forget();
     this.reporter.birth(model.node);
     for (const device of model.devices.values()) this.owed.add(device);
     this.drained();

@@ -65,6 +65,12 @@ export class Pacer {
     }
   }
 
+  /** For when the sink is about to send everything afresh by itself. */
+  forget(): void {
+    for (const record of this.owed) for (const channel of this.channels.get(record) ?? []) channel.unsent = 0;
+    this.owed.clear();
+  }
+
   /** Sends what is owed, until the sink is busy. */
   resume(): void {
     for (const record of this.owed) {

@@ -116,6 +116,17 @@ describe("sessions", () => {
     await expect.poll(kinds).toEqual(BIRTHS);
   });
 
+  test("a link that comes up before the primary host does gives each device one birth", async () => {
+    const { kinds, state, connected, put } = await plant({ primaryHost: "scada" });
+    connected.set(0);
+    connected.set(1);
+    state(true, 5);
+    await expect.poll(() => kinds().slice(0, 3)).toEqual(BIRTHS);
+    await put("NOTE", "last");
+    await expect.poll(() => kinds().at(-1)).toBe("NDATA");
+    expect(kinds()).toEqual([...BIRTHS, "NDATA"]);
+  });
+
   test("operational-behavior-edge-node-termination-host-offline{,-reconnect,-timestamp}, message-flow-edge-node-birth-publish-phid-wait-timestamp", async () => {
     const { kinds, state, broker, command, axis, results, metric } = await plant({ primaryHost: "scada" });
     state(true, 5);
