@@ -10,7 +10,8 @@ async function withMotors(axes, controller = {}) {
   });
   const py = python();
   await py(`
-    from ophyd import EpicsMotor, EpicsSignalRO
+    from threading import Event
+    from ophyd import EpicsMotor, EpicsSignalRO, get_cl
     from ophyd.signal import EpicsSignalBase
     from ophyd.utils import UnknownStatusFailure
     EpicsSignalBase.set_defaults(timeout=${PATIENCE}, connection_timeout=${PATIENCE})
@@ -21,8 +22,15 @@ async function withMotors(axes, controller = {}) {
     mark = EpicsSignalRO("MARK")
     mark.subscribe(lambda value, **_: marks.append(value))
 
+    def let_ophyd_finish(*_):
+        # It reports a move's end and then clears its waiters, among which a move begun in between would be lost.
+        finished = Event()
+        get_cl().get_dispatcher().get_thread_context("monitor").run(finished.set)
+        assert finished.wait(${PATIENCE})
+
     def succeeds(status):
         failure = status.exception(timeout=${PATIENCE})
+        let_ophyd_finish()
         assert failure is None or isinstance(failure, UnknownStatusFailure), failure
         return status.success
   `);
@@ -124,6 +132,7 @@ test("a bluesky scan over two axes is paused in mid-move, resumes, and reads eve
         if event["seq_num"] == 3:
             m1.velocity.put(0.01, wait=True)
     engine.subscribe(slow_down, "event")
+    engine.subscribe(let_ophyd_finish, "event")
 
     def scan():
         try:
@@ -137,6 +146,8 @@ test("a bluesky scan over two axes is paused in mid-move, resumes, and reads eve
   expect(await py("engine.request_pause(); scanning.join(); engine.state, len(points)")).toEqual(["paused", 3]);
   await expect.poll(() => ioc.value("AXIS1.RESULT")).toBe("stopped");
   expect(ioc.value("AXIS1.RBV")).toBeLessThan(4);
+  // ophyd fails a move that is still pending when the next one is made.
+  await expect.poll(() => ioc.value("AXIS2.DMOV")).toBe(1);
 
   await ioc.put("AXIS1.VELO", 100);
   await caughtUp();
