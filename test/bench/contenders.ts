@@ -1,10 +1,11 @@
 /** The IOCs that are measured: ours, and any other motor IOC that a command starts. */
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { freePort } from "../support/free-port.js";
 import { ROOT } from "../support/tools.js";
 import { connectCa } from "./clients/ca.js";
 import { connectMqtt } from "./clients/mqtt.js";
-import { freePort, newFolder, now, start, startModule, until } from "./processes.js";
+import { newFolder, now, start, startModule, until } from "./processes.js";
 
 export const AXES = 32;
 /** With these, a move of `STEP_MM` lasts 10 ms, and one to `FAR_MM` outlasts every row. */

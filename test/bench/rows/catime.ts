@@ -3,9 +3,10 @@ import { createSocket } from "node:dgram";
 import { once } from "node:events";
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { freePort } from "../../support/free-port.js";
 import { tool } from "../../support/tools.js";
 import { connectTo, startOurs, startSimulators } from "../contenders.js";
-import { freePort, newFolder, outputOf, owning, reach, start } from "../processes.js";
+import { newFolder, outputOf, owning, reach, start } from "../processes.js";
 
 const PER_OPERATION = /Per Op, +([\d.]+) uS/;
 

@@ -1,10 +1,11 @@
 /** Many MQTT subscribers: how much reaches them, and what they cost the scan and a put. */
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
+import { freePort } from "../../support/free-port.js";
 import { tool } from "../../support/tools.js";
 import { connectMqtt, publishPacket } from "../clients/mqtt.js";
 import { AXES, connectTo, numbered, startOurs, startSimulators } from "../contenders.js";
-import { freePort, newFolder, now, owning, start, startModule } from "../processes.js";
+import { newFolder, now, owning, start, startModule } from "../processes.js";
 import { rateOf } from "../timing.js";
 import { timeMoves } from "./moves.js";
 
